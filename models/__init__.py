@@ -1,0 +1,1 @@
+"""Reference models, written as a user of emucal would write them."""

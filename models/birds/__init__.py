@@ -1,0 +1,1 @@
+"""Territorial birds: the model and its study file."""
