@@ -1,0 +1,25 @@
+# `make demo` and `make test` each set up .venv first. Choose its Python with PYTHON=python3.12.
+PYTHON ?= python3
+OUT ?= out/birds
+BIN := .venv/bin
+
+.PHONY: demo test check setup
+
+demo: setup
+	$(BIN)/emucal run models/birds/study.toml --out "$(OUT)"
+
+test: check
+	$(BIN)/python -m pytest -n 2
+
+check: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+setup: .venv/.installed
+
+.venv/.installed: pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --disable-pip-version-check -c constraints.txt -e ".[dev]"
+	touch $@
