@@ -34,7 +34,7 @@ def reference(runs: int = RUNS, cache: Path = CACHE) -> pd.DataFrame:
         partial = path.with_suffix(".partial")
         _matches(runs).to_csv(partial)
         partial.replace(path)
-    return pd.read_csv(path, index_col="seed", float_precision="round_trip")
+    return pd.read_csv(path, index_col="seed")
 
 
 def _matches(runs: int) -> pd.DataFrame:

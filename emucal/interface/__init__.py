@@ -1,0 +1,1 @@
+"""Ways in other than Python: the command line and the study file."""

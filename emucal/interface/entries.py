@@ -1,0 +1,88 @@
+"""Turn the lines under [parameters] and [targets] into priors and targets."""
+
+from collections.abc import Callable
+from math import isfinite, isnan
+from typing import Any
+
+from scipy import stats
+
+from emucal.errors import ProblemError, suggestion
+from emucal.interface import schema
+from emucal.problem.parameters import Choice, Integer, Real
+from emucal.problem.targets import Interval, Value
+
+_PRIOR_KEYS = (*schema.RealPrior.model_fields, "choices", "distribution")
+_TARGET_KEYS = schema.ValueTarget.model_fields | schema.IntervalTarget.model_fields
+
+
+def prior(name: str, entry: object) -> Any:
+    """The prior that one line under [parameters] states."""
+    where = f"parameter {name!r}"
+    if not isinstance(entry, dict) or not entry:
+        raise ProblemError(f"{where} should be like {{ low = 0, high = 1 }}, not {entry!r}.")
+    if "distribution" in entry:
+        return _distribution(entry, where)
+    if "choices" in entry:
+        return _build(where, Choice, schema.ChoicePrior.parse(entry, where).choices)
+    # Sorted so that a misspelt "distribution" is blamed, and not the arguments that go with it.
+    suspects = sorted(entry, key=lambda key: not suggestion(key, ["distribution"]))
+    schema.check_keys(suspects, _PRIOR_KEYS, where)
+    if entry.get("type") == "integer":
+        whole = schema.IntegerPrior.parse(entry, f"integer {where}")
+        return _build(where, Integer, whole.low, whole.high)
+    real = schema.RealPrior.parse(entry, where)
+    return _build(where, Real, real.low, real.high, log=real.log)
+
+
+def target(name: str, entry: object) -> Value | Interval:
+    """The target that one line under [targets] states."""
+    where = f"target {name!r}"
+    if isinstance(entry, dict):
+        schema.check_keys(entry, _TARGET_KEYS, where)
+        if "value" in entry:
+            value = schema.ValueTarget.parse(entry, f"{where}, which has a value")
+            return _build(where, Value, **value.model_dump())
+        if "low" in entry or "high" in entry:
+            interval = schema.IntervalTarget.parse(entry, f"{where}, which is an interval")
+            return _build(where, Interval, **interval.model_dump())
+    raise ProblemError(
+        f"{where} should be like {{ value = 66, sd = 2 }} or {{ low = 115, high = 135 }}, "
+        f"not {entry!r}."
+    )
+
+
+def _build(where: str, kind: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    try:
+        return kind(*args, **options)
+    except ProblemError as error:
+        raise ProblemError(f"{where}: {error}") from None
+
+
+def _distribution(entry: dict[str, Any], where: str) -> Any:
+    families = {
+        name: family
+        for name, family in vars(stats).items()
+        if isinstance(family, stats.rv_continuous | stats.rv_discrete)
+    }
+    arguments = dict(entry)
+    name = str(arguments.pop("distribution"))
+    if name not in families:
+        raise ProblemError(
+            f"{where}: scipy.stats has no distribution {name!r} of one variable."
+            + suggestion(name, families)
+        )
+    family, where = families[name], f"{where} (scipy.stats.{name})"
+    shapes = family.shapes.replace(",", " ").split() if family.shapes else []
+    placing = ["loc", "scale"] if isinstance(family, stats.rv_continuous) else ["loc"]
+    schema.check_keys(arguments, shapes + placing, where)
+    for key in shapes:
+        if key not in arguments:
+            raise ProblemError(f"{where} needs the key {key!r}.")
+    for key, number in arguments.items():
+        # An infinite shape is in order: it leaves one end of a truncated normal open.
+        if type(number) not in (int, float) or (key in placing and not isfinite(number)):
+            raise ProblemError(f"{key!r} in {where} should be a number, not {number!r}.")
+    frozen = family(**arguments)
+    if isnan(frozen.support()[0]):
+        raise ProblemError(f"{where} is not defined for {arguments}.")
+    return frozen

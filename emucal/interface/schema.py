@@ -1,0 +1,104 @@
+"""The keys that a study file may hold, and the messages for a wrong one."""
+
+from collections.abc import Collection, Iterable
+from math import inf
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from emucal.errors import ProblemError, suggestion
+
+REQUIRED_TABLES = ("simulator", "parameters", "targets")
+TABLES = (*REQUIRED_TABLES, "calibrate")
+
+
+def check_keys(keys: Iterable[str], known: Collection[str], where: str) -> None:
+    """Refuse the first key that is not known, offering the nearest that is."""
+    for key in keys:
+        if key not in known:
+            raise ProblemError(
+                f"unknown key {key!r} in {where}.{suggestion(key, known)} "
+                f"The keys there are: {', '.join(known)}."
+            )
+
+
+def check_tables(tables: dict[str, Any]) -> None:
+    """Refuse a file that has a table too many or too few."""
+    for name, table in tables.items():
+        if not isinstance(table, dict):
+            raise ProblemError(f"the key {name!r} belongs under a heading like [calibrate].")
+        if name not in TABLES:
+            raise ProblemError(
+                f"unknown table [{name}].{suggestion(name, TABLES)} "
+                f"The tables are: {', '.join(TABLES)}."
+            )
+    for name in REQUIRED_TABLES:
+        if not tables.get(name):
+            raise ProblemError(f"the table [{name}] is missing or empty.")
+
+
+class Table(BaseModel):
+    """One TOML table. Strict, since a quoted number or a stray `true` is a mistake."""
+
+    model_config = ConfigDict(strict=True, frozen=True)
+
+    @classmethod
+    def parse(cls, table: dict[str, Any], where: str) -> Self:
+        check_keys(table, cls.model_fields, where)
+        try:
+            return cls.model_validate(table)
+        except ValidationError as error:
+            fault = error.errors()[0]
+        key = str(fault["loc"][0])
+        if fault["type"] == "missing":
+            raise ProblemError(f"{where} needs the key {key!r}.")
+        expected = cls.model_fields[key].description
+        rule = f"should be {expected}" if expected else fault["msg"].removeprefix("Input ")
+        raise ProblemError(f"{key!r} in {where} {rule}, not {table[key]!r}.")
+
+
+class Simulator(Table):
+    function: str
+    timeout: float | None = Field(None, gt=0, allow_inf_nan=False)
+    constraint: str | None = None
+    requirement: str | None = None
+
+
+class Calibrate(Table):
+    budget: int | None = Field(None, gt=0)
+    seed: int = Field(0, ge=0)
+    tolerance: Literal["auto"] | Annotated[float, Field(ge=0, allow_inf_nan=False)] = Field(
+        "auto", description='"auto" or a number that is 0 or more'
+    )
+    workers: int = Field(1, gt=0)
+
+
+class RealPrior(Table):
+    low: float
+    high: float
+    log: bool = False
+    type: Literal["real", "integer"] = "real"
+
+
+class IntegerPrior(Table):
+    low: int
+    high: int
+    type: Literal["integer"]
+
+
+class ChoicePrior(Table):
+    choices: list[str | bool | int | float] = Field(
+        description="a list of strings, numbers or booleans"
+    )
+
+
+class ValueTarget(Table):
+    value: float
+    sd: float = 0
+    discrepancy: float = 0
+
+
+class IntervalTarget(Table):
+    low: float = -inf
+    high: float = inf
+    discrepancy: float = 0
