@@ -1,0 +1,174 @@
+"""Shows how far a study has come: on a terminal, in a notebook, or in a log."""
+
+import html
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from time import monotonic
+from typing import Any, Protocol, TextIO
+
+
+@dataclass(frozen=True)
+class Status:
+    """`volume` is the share of the prior still in the region; `ess` the effective sample size."""
+
+    stage: str
+    used: int
+    budget: int
+    volume: float | None = None
+    ess: float | None = None
+
+
+def describe(status: Status) -> str:
+    """The status as one plain line."""
+    parts = [f"{status.stage}: {status.used}/{status.budget} runs"]
+    if status.volume is not None:
+        parts.append(f"region left {100 * status.volume:.3g}%")
+    if status.ess is not None:
+        parts.append(f"ESS {status.ess:.1f}")
+    return ", ".join(parts)
+
+
+@contextmanager
+def show_progress(enabled: bool) -> Iterator[Callable[[Status], None]]:
+    """Gives `update(status)`, which is cheap enough to call after every run."""
+    if not enabled or sys.stderr is None:
+        yield lambda status: None
+        return
+    tracker = _Tracker(_choose_display())
+    try:
+        yield tracker.update
+    finally:
+        tracker.close()
+
+
+class _Display(Protocol):
+    interval: float  # the least time between two lines of one stage, in seconds
+
+    def draw(self, line: str, fraction: float) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class _Tracker:
+    """Decides when to draw, and estimates the time left."""
+
+    def __init__(self, display: _Display) -> None:
+        self._display = display
+        self._latest: Status | None = None
+        self._drawn: Status | None = None
+        self._drawn_at = 0.0
+        self._origin = (0.0, 0)
+
+    def update(self, status: Status) -> None:
+        now = monotonic()
+        # Runs made before this context took none of its time, so they must not enter the rate.
+        if self._latest is None or status.used < self._latest.used:
+            self._origin = (now, status.used)
+        self._latest = status
+        new_stage = self._drawn is None or status.stage != self._drawn.stage
+        if new_stage or now - self._drawn_at >= self._display.interval:
+            self._draw(status, describe(status) + self._time_left(status, now))
+
+    def close(self) -> None:
+        if self._latest is not None and self._latest != self._drawn:
+            self._draw(self._latest, describe(self._latest))
+        if self._drawn is not None:
+            with suppress(OSError, ValueError):
+                self._display.close()
+
+    def _draw(self, status: Status, line: str) -> None:
+        self._drawn, self._drawn_at = status, monotonic()
+        # A closed pipe or terminal is no reason to lose a study.
+        with suppress(OSError, ValueError):
+            self._display.draw(line, min(1.0, status.used / max(1, status.budget)))
+
+    def _time_left(self, status: Status, now: float) -> str:
+        start, used_before = self._origin
+        made, remaining = status.used - used_before, status.budget - status.used
+        if made <= 0 or remaining <= 0:
+            return ""
+        minutes, seconds = divmod(round((now - start) / made * remaining), 60)
+        return f", {minutes // 60}:{minutes % 60:02}:{seconds:02} left"
+
+
+def _choose_display() -> _Display:
+    # Under a kernel IPython is already loaded; elsewhere it need not be installed.
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    if hasattr(shell, "kernel"):
+        return _Notebook(sys.modules["IPython.display"].display)
+    with suppress(AttributeError, ValueError):
+        if sys.stderr.isatty() and os.environ.get("TERM") not in ("dumb", "unknown"):
+            return _Terminal(sys.stderr)
+    return _Lines(sys.stderr)
+
+
+class _Lines:
+    interval = 30.0
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def draw(self, line: str, fraction: float) -> None:
+        print(line, file=self._stream, flush=True)
+
+    def close(self) -> None:
+        pass
+
+
+class _Terminal:
+    """A bar redrawn in place.
+
+    rich's Live replaces sys.stdout, hides the cursor and redraws from a thread, all of which spoil
+    a debugger. This bar fills its row instead, so anything printed, even by another process,
+    wraps to the next row.
+    """
+
+    interval = 0.1
+
+    def __init__(self, stream: TextIO) -> None:
+        from rich.console import Console
+
+        self._stream = stream
+        self._console = Console(file=stream, force_jupyter=False)
+
+    def draw(self, line: str, fraction: float) -> None:
+        from rich.progress_bar import ProgressBar
+        from rich.segment import Segment, Segments
+
+        console = self._console
+        bar_width = min(30, console.width - len(line) - 1)
+        row = [Segment(line)]
+        if bar_width >= 5:
+            row += [Segment(" "), *console.render(ProgressBar(1, fraction, width=bar_width))]
+        with console.capture() as capture:
+            console.print(Segments(Segment.adjust_line_length(row, console.width)), end="")
+        print(f"\r{capture.get()}", end="", file=self._stream, flush=True)
+
+    def close(self) -> None:
+        print(file=self._stream, flush=True)
+
+
+class _Notebook:
+    """One output of the cell, updated in place. Plain HTML needs no widgets."""
+
+    interval = 0.25
+
+    def __init__(self, display: Callable[..., Any]) -> None:
+        self._display = display
+        self._handle: Any = None
+
+    def draw(self, line: str, fraction: float) -> None:
+        bundle = {
+            "text/plain": line,
+            "text/html": f'<progress value="{fraction:.4f}"></progress> {html.escape(line)}',
+        }
+        if self._handle is None:
+            self._handle = self._display(bundle, raw=True, display_id=True)
+        else:
+            self._handle.update(bundle, raw=True)
+
+    def close(self) -> None:
+        pass

@@ -1,0 +1,208 @@
+"""Runs in local processes.
+
+Each worker has its own pipe and one run at a time, so a death or a timeout is blamed on exactly
+that run. loky starts the processes, because it does so without running the user's script again.
+"""
+
+import os
+import signal
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from multiprocessing import Pipe
+from multiprocessing.connection import wait
+
+from loky import cpu_count
+from loky.backend import get_context
+
+from emucal.errors import ProblemError
+from emucal.runs import worker
+from emucal.runs.execute import Simulator
+from emucal.runs.interrupts import deferred_interrupt
+from emucal.runs.records import Outcome, Request
+from emucal.runs.shipping import ADVICE, pack
+
+_POLL_SECONDS = 0.05  # how late a timeout can be noticed; a result wakes the pool at once
+_EXIT_SECONDS = 2.0  # time for the model's own clean-up when the pool closes
+
+_FOLLOW_OMP = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "BLIS_NUM_THREADS")
+_OTHER_LIMITS = (
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMBA_NUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+    "RAYON_NUM_THREADS",
+    "POLARS_MAX_THREADS",
+)
+
+
+def thread_limits(workers: int) -> dict[str, str]:
+    """Environment variables that share the cores out, leaving the user's own settings in force."""
+    names = _OTHER_LIMITS if "OMP_NUM_THREADS" in os.environ else _FOLLOW_OMP + _OTHER_LIMITS
+    share = str(max(1, cpu_count() // workers))
+    return {name: share for name in names if name not in os.environ}
+
+
+class Pool:
+    """A Runner whose workers start when first needed and last until `close`."""
+
+    def __init__(self, simulator: Simulator, workers: int, timeout: float | None) -> None:
+        if worker.loading:
+            raise ProblemError(
+                "Importing the simulator's module starts a study, so every worker would start "
+                "more workers. Put that code under `if __name__ == '__main__':`."
+            )
+        self._packed = pack(simulator)
+        self._workers = workers
+        self._timeout = timeout
+        self._slots: list[_Slot] = []
+
+    def run(self, requests: Sequence[Request], record: Callable[[Outcome], None]) -> None:
+        waiting = deque(requests)
+        try:
+            while waiting or self._busy():
+                self._dispatch(waiting)
+                wait([slot.pipe for slot in self._slots], _POLL_SECONDS)
+                for slot in self._slots:
+                    with deferred_interrupt():
+                        if outcome := slot.check(self._timeout):
+                            record(outcome)
+                self._slots = [slot for slot in self._slots if not slot.stopped]
+        except BaseException:
+            self._abandon(record)
+            raise
+
+    def close(self) -> None:
+        """Let the workers exit by themselves, then kill whatever is left."""
+        try:
+            for slot in self._slots:
+                slot.pipe.close()
+                if not slot.ready:
+                    slot.stop()
+            deadline = time.monotonic() + _EXIT_SECONDS
+            while any(s.process.is_alive() for s in self._slots) and time.monotonic() < deadline:
+                time.sleep(0.01)
+        finally:
+            self._stop()
+
+    def _busy(self) -> int:
+        return sum(slot.request is not None for slot in self._slots)
+
+    def _dispatch(self, waiting: deque[Request]) -> None:
+        for slot in self._slots:
+            if waiting and slot.offer(waiting[0]):
+                waiting.popleft()
+        if len(self._slots) < min(self._workers, self._busy() + len(waiting)):
+            with deferred_interrupt():
+                self._slots.append(_Slot(self._packed, thread_limits(self._workers)))
+
+    def _abandon(self, record: Callable[[Outcome], None]) -> None:
+        """Keep the results that have arrived. The runs cut short get no outcome."""
+        finished = []
+        try:
+            for slot in self._slots:
+                # The exception already on its way is the one to report.
+                with suppress(Exception):
+                    if slot.request is not None and slot.pipe.poll():
+                        finished.append(slot.pipe.recv())
+        finally:
+            self._stop()
+        with deferred_interrupt():
+            for outcome in finished:
+                with suppress(Exception):
+                    record(outcome)
+
+    def _stop(self) -> None:
+        with deferred_interrupt():
+            while self._slots:
+                self._slots.pop().stop()
+
+
+class _Slot:
+    """The parent's side of one worker."""
+
+    def __init__(self, packed: bytes, env: dict[str, str]) -> None:
+        self.ready = False
+        self.stopped = False
+        self.request: Request | None = None
+        self._since = 0.0
+        self._packed = packed
+        self.pipe, far_pipe = Pipe()
+        far_lifeline, self._lifeline = Pipe(duplex=False)
+        self.process = get_context("loky").Process(
+            target=worker.serve, args=(far_pipe, far_lifeline, os.getpid()), env=env
+        )
+        with far_pipe, far_lifeline:
+            self.process.start()
+
+    def offer(self, request: Request) -> bool:
+        """Start the run, unless the worker is loading, busy, or died while it was idle."""
+        if not self.ready or self.request is not None or not self.process.is_alive():
+            return False
+        try:
+            self.pipe.send(request)
+        except OSError:
+            return False
+        self.request, self._since = request, time.monotonic()
+        return True
+
+    def check(self, timeout: float | None) -> Outcome | None:
+        """Deal with whatever has happened to the worker, and return its run if that has ended."""
+        # Asked before the pipe is read, so that a result sent just before death is kept.
+        alive = self.process.is_alive()
+        try:
+            if self.pipe.poll():
+                return self._receive()
+        except (EOFError, OSError):
+            alive = False
+            self.process.join(_EXIT_SECONDS)  # the pipe closes before there is an exit code
+        if not alive:
+            self.stop()
+            cause = _cause_of_death(self.process.exitcode)
+            if not self.ready:
+                raise ProblemError(f"A worker {cause} while loading the simulator. {ADVICE}")
+            return self._fail("crashed", f"The worker {cause} during this run.")
+        if self.request and timeout is not None and time.monotonic() - self._since > timeout:
+            self.stop()
+            return self._fail("timeout", f"The run was stopped at its timeout of {timeout:g} s.")
+        return None
+
+    def stop(self) -> None:
+        """Kill the worker and everything it started."""
+        if self.stopped:
+            return
+        self.stopped = True
+        if self.process.is_alive():
+            worker.kill_tree(self.process.pid)
+        worker.kill_group(self.process.pid)
+        self.process.join(_EXIT_SECONDS)
+        self.pipe.close()
+        self._lifeline.close()
+
+    def _receive(self) -> Outcome | None:
+        message = self.pipe.recv()
+        if isinstance(message, Outcome):
+            self.request = None
+            return message
+        if isinstance(message, worker.LoadFailure):
+            raise ProblemError(f"A worker cannot load the simulator:\n{message.error}\n{ADVICE}")
+        if message == worker.STARTED:
+            self.pipe.send_bytes(self._packed)
+        self.ready = message == worker.READY
+        return None
+
+    def _fail(self, status: str, error: str) -> Outcome | None:
+        request, self.request = self.request, None
+        if request is None:
+            return None
+        return Outcome(request.id, status, None, time.monotonic() - self._since, error)
+
+
+def _cause_of_death(code: int | None) -> str:
+    if code is None:
+        return "died"
+    if code >= 0:
+        return f"exited with code {code}"
+    name = {number.value: number.name for number in signal.Signals}.get(-code, f"signal {-code}")
+    hint = " (often a lack of memory)" if name == "SIGKILL" else ""
+    return f"was killed by {name}{hint}"

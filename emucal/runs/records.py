@@ -1,0 +1,221 @@
+"""What goes into a run and what comes out, as plain data that JSON can hold."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+# Limits on one run's outputs. A number counts as one value, and so do 16 characters of text.
+MAX_VALUES = 5_000_000
+MAX_DEPTH = 32
+
+_TAG = "__emucal__"
+
+
+@dataclass(frozen=True)
+class Request:
+    """One run to make."""
+
+    id: int
+    params: dict[str, Any]
+    seed: int
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How a run ended.
+
+    `status` is "ok", "error" (the simulator raised, or returned something unusable), "crashed"
+    (its process died) or "timeout". A good run has `outputs`, in encoded form; any other has
+    `error`.
+    """
+
+    id: int
+    status: str
+    outputs: dict[str, Any] | None
+    seconds: float
+    error: str | None
+
+
+def encode_outputs(outputs: Any) -> dict[str, Any]:
+    """A copy of a simulator's outputs made of dicts, lists, text, numbers and None.
+
+    Raises TypeError unless given a mapping or a pandas Series, and ValueError beyond the limits.
+    """
+    if not isinstance(outputs, Mapping | pd.Series):
+        found = "None" if outputs is None else f"a value of type {type(outputs).__name__}"
+        raise TypeError(
+            f"The simulator returned {found}. It must return a dict of outputs by name, "
+            "such as {'abundance': 121.4}."
+        )
+    encoder = _Encoder()
+    return {str(name): encoder.encode(value, 1) for name, value in outputs.items()}
+
+
+def decode_outputs(encoded: Mapping[str, Any]) -> dict[str, Any]:
+    """Undo `encode_outputs`. Rectangular lists of numbers come back as numpy arrays."""
+    return {name: _decode(value) for name, value in encoded.items()}
+
+
+class _Encoder:
+    """Counts as it goes, so that a huge or circular output is refused before it is copied."""
+
+    def __init__(self) -> None:
+        self._values = 0
+
+    def encode(self, value: Any, depth: int) -> Any:
+        if depth > MAX_DEPTH:
+            raise ValueError(
+                f"The outputs are nested more than {MAX_DEPTH} deep, or contain themselves. "
+                "Return flatter data."
+            )
+        self._count(1)
+        if value is None:
+            return None
+        if value is pd.NA or value is np.ma.masked:
+            return float("nan")
+        if isinstance(value, bool | np.bool_):
+            return bool(value)
+        if isinstance(value, np.datetime64 | np.timedelta64):
+            return str(value)
+        if isinstance(value, Integral):
+            return int(value)
+        if isinstance(value, Real | Decimal):
+            return float(value)
+        if isinstance(value, str):
+            self._count(len(value) // 16)
+            return str.__str__(value)  # a subclass, such as an enum, becomes plain text
+        return self._container(value, depth + 1)
+
+    def _container(self, value: Any, depth: int) -> Any:
+        if isinstance(value, np.ndarray):
+            return self._array(value, depth)
+        if isinstance(value, pd.Series):
+            return {
+                _TAG: "series",
+                "name": self.encode(value.name, depth),
+                "index": self._index(value.index, depth),
+                "values": self._column(value, depth),
+            }
+        if isinstance(value, pd.DataFrame):
+            return {
+                _TAG: "frame",
+                "index": self._index(value.index, depth),
+                "columns": self._index(value.columns, depth),
+                "values": [self._column(column, depth) for _, column in value.items()],
+            }
+        if isinstance(value, Mapping):
+            if all(isinstance(key, str) and key != _TAG for key in value):
+                return {self.encode(k, depth): self.encode(v, depth) for k, v in value.items()}
+            # JSON would turn these keys into text.
+            pairs = [[self.encode(k, depth), self.encode(v, depth)] for k, v in value.items()]
+            return {_TAG: "dict", "items": pairs}
+        if isinstance(value, list | tuple | range):
+            return [self.encode(item, depth) for item in value]
+        if callable(getattr(value, "tolist", None)) and not isinstance(value, np.generic | type):
+            return self.encode(value.tolist(), depth)
+        return self.encode(repr(value), depth)
+
+    def _array(self, array: np.ndarray, depth: int) -> Any:
+        if array.dtype.kind not in "biuf":
+            if array.ndim == 0:
+                return self.encode(array[()], depth)
+            return [self.encode(item, depth) for item in np.asarray(array)]
+        self._count(array.size)
+        if np.ma.is_masked(array):
+            array = np.ma.filled(array.astype(float), np.nan)
+        # tolist leaves a long double as a numpy scalar.
+        return (array.astype(float) if array.dtype.kind == "f" else array).tolist()
+
+    def _column(self, column: pd.Series, depth: int) -> Any:
+        if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
+            return self._index(pd.Index(column), depth)
+        return self._array(column.to_numpy(), depth)
+
+    def _index(self, index: pd.Index, depth: int) -> dict[str, Any]:
+        form: dict[str, Any] = {_TAG: "index", "names": self.encode(list(index.names), depth)}
+        if isinstance(index, pd.PeriodIndex):
+            form.update(period=index.freqstr)
+            values = index.asi8
+        elif isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
+            if getattr(index, "tz", None) is not None:
+                form.update(zone=str(index.tz))
+                index = index.tz_convert(None)
+            form.update(dtype=str(index.dtype))
+            values = index.asi8
+        elif index.inferred_type in ("date", "datetime"):
+            return self._index(pd.to_datetime(index), depth)
+        else:
+            values = index.to_numpy()
+        return {**form, "values": self._array(values, depth)}
+
+    def _count(self, values: int) -> None:
+        self._values += values
+        if self._values > MAX_VALUES:
+            raise ValueError(
+                f"The outputs hold more than {MAX_VALUES:,} values. Return summaries, and write "
+                "the rest to a file of your own."
+            )
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return _decode_list(value)
+    if not isinstance(value, dict):
+        return value
+    match value.get(_TAG):
+        case "dict":
+            return {_label(key): _decode(item) for key, item in value["items"]}
+        case "index":
+            return _decode_index(value)
+        case "series":
+            index = _decode(value["index"])
+            return pd.Series(_decode_column(value["values"]), index, name=_label(value["name"]))
+        case "frame":
+            columns = dict(enumerate(map(_decode_column, value["values"])))
+            frame = pd.DataFrame(columns, index=_decode(value["index"]))
+            return frame.set_axis(_decode(value["columns"]), axis=1)
+    return {key: _decode(item) for key, item in value.items()}
+
+
+def _decode_list(values: list[Any]) -> Any:
+    if all(isinstance(item, int | float) for item in values):
+        return np.array(values)
+    items = [_decode(item) for item in values]
+    if all(isinstance(item, np.ndarray) and item.shape == items[0].shape for item in items):
+        return np.array(items)
+    return items
+
+
+def _decode_column(values: Any) -> Any:
+    return _decode(values) if isinstance(values, dict) else [_decode(item) for item in values]
+
+
+def _decode_index(form: dict[str, Any]) -> pd.Index:
+    if "period" in form:
+        index = pd.PeriodIndex.from_ordinals(form["values"], freq=form["period"])
+    elif "dtype" in form:
+        index = pd.Index(np.array(form["values"], dtype=np.int64).view(form["dtype"]))
+    else:
+        index = pd.Index([_label(item) for item in form["values"]])
+    if "zone" in form:
+        index = index.tz_localize("UTC")
+        # A zone with no portable name stays UTC: the instants are still right.
+        with suppress(KeyError, ValueError, OSError):
+            index = index.tz_convert(form["zone"])
+    names = [_label(name) for name in form["names"]]
+    return index.set_names(names) if len(names) == index.nlevels else index
+
+
+def _label(value: Any) -> Any:
+    """Labels must be hashable, so a list here was a tuple."""
+    if isinstance(value, list):
+        return tuple(map(_label, value))
+    return repr(value) if isinstance(value, dict) else value

@@ -1,0 +1,53 @@
+"""Runners turn requests into outcomes. They know nothing of ledgers, targets or algorithms."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Protocol
+
+from emucal.errors import ProblemError
+from emucal.runs.execute import Simulator, execute
+from emucal.runs.interrupts import deferred_interrupt
+from emucal.runs.records import Outcome, Request
+
+
+class Runner(Protocol):
+    def run(self, requests: Sequence[Request], record: Callable[[Outcome], None]) -> None:
+        """Start the runs in order, and call `record` in this thread as each one ends.
+
+        If `record` raises, or on Ctrl-C, the runs that have ended are still offered to `record`,
+        the others are abandoned, and the exception propagates.
+        """
+
+
+@dataclass(frozen=True)
+class InProcess:
+    """Runs in the calling process, where a debugger works."""
+
+    simulator: Simulator
+
+    def run(self, requests: Sequence[Request], record: Callable[[Outcome], None]) -> None:
+        for request in requests:
+            outcome = execute(self.simulator, request)
+            with deferred_interrupt():
+                record(outcome)
+
+
+@contextmanager
+def open_runner(simulator: Simulator, *, workers: int, timeout: float | None) -> Iterator[Runner]:
+    """A runner for any number of batches. `timeout` is in seconds, for one run."""
+    if workers < 1:
+        raise ProblemError(f"workers must be at least 1, not {workers!r}.")
+    if timeout is not None and not timeout > 0:
+        raise ProblemError(f"timeout must be a positive number of seconds, not {timeout!r}.")
+    if workers == 1 and timeout is None:
+        yield InProcess(simulator)
+        return
+
+    from emucal.runs.pool import Pool
+
+    pool = Pool(simulator, workers, timeout)
+    try:
+        yield pool
+    finally:
+        pool.close()

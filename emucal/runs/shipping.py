@@ -1,0 +1,51 @@
+"""Packs a simulator for another process. The bytes are sent, never stored."""
+
+import sys
+from types import ModuleType
+
+import cloudpickle
+
+from emucal.errors import ProblemError
+from emucal.runs.execute import Simulator
+from emucal.runs.source import is_user_file
+
+ADVICE = (
+    "Create open files, locks and connections inside the simulator, define it in a module that "
+    "can be imported, or use workers=1 with no timeout."
+)
+
+
+def pack(simulator: Simulator) -> bytes:
+    """Pickle the simulator, along with any of its code that a worker could not import."""
+    registered = cloudpickle.list_registry_pickle_by_value()
+    modules = [
+        module
+        for name, module in list(sys.modules.items())
+        if name not in registered and _cannot_be_imported(name, module)
+    ]
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return bytes(cloudpickle.dumps(simulator))
+    except Exception as error:
+        raise ProblemError(
+            f"The simulator cannot be sent to a worker: {type(error).__name__}: {error}. {ADVICE}"
+        ) from error
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+def _cannot_be_imported(name: str, module: object) -> bool:
+    # Plain attribute access would set off modules that load lazily.
+    if type(module) is not ModuleType or vars(module).get("__name__") != name:
+        return False
+    file = vars(module).get("__file__")
+    if not isinstance(file, str) or not file.endswith(".py") or not is_user_file(file):
+        return False
+    if getattr(module.__spec__, "_initializing", False):
+        return True  # its import started this study, and would start another in the worker
+    top = name.partition(".")[0]
+    specs = (f.find_spec(top, None) for f in sys.meta_path if hasattr(f, "find_spec"))
+    spec = next(filter(None, specs), None)
+    return spec is None or (top == name and spec.origin != file)

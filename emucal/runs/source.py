@@ -1,0 +1,149 @@
+"""Finds the source of live objects, and writes it in a form that only its meaning changes."""
+
+import ast
+import dis
+import linecache
+import os
+import re
+import site
+import sysconfig
+import warnings
+from collections.abc import Iterator
+from functools import cache, lru_cache
+from types import CodeType
+from typing import Any
+
+_DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
+_LIBRARIES = tuple(
+    os.path.realpath(folder) + os.sep
+    for folder in (
+        sysconfig.get_path("stdlib"),
+        site.getusersitepackages(),
+        os.path.dirname(os.path.dirname(__file__)),
+    )
+)
+
+
+@cache
+def is_user_file(file: str) -> bool:
+    """False for the standard library, installed packages and emucal itself."""
+    path = os.path.realpath(file)
+    installed = not {"site-packages", "dist-packages"}.isdisjoint(path.split(os.sep))
+    return not (installed or file.startswith("<frozen") or path.startswith(_LIBRARIES))
+
+
+def parse(file: str) -> ast.Module:
+    """The syntax tree of a file or a notebook cell; empty if there is no source."""
+    linecache.checkcache(file)
+    # Only some versions of Python keep the text of `-c`, and exec uses the same name.
+    return _parse("" if file == "<string>" else "".join(linecache.getlines(file)))
+
+
+@lru_cache(maxsize=64)
+def _parse(text: str) -> ast.Module:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return ast.parse(text)
+    except (SyntaxError, ValueError):
+        return ast.Module([], [])
+
+
+def function_node(code: CodeType) -> ast.AST | None:
+    """The def or lambda that was compiled to `code`."""
+    nodes = ast.walk(parse(code.co_filename))
+    if code.co_name != "<lambda>":
+        for node in nodes:
+            if isinstance(node, _DEFINITIONS) and node.name == code.co_name:
+                first_line = min(part.lineno for part in [node, *node.decorator_list])
+                if first_line == code.co_firstlineno:
+                    return node
+        return None
+    # Lambdas can share a line. Ours is the innermost whose body holds all its instructions.
+    places = [
+        (place.lineno, place.col_offset)
+        for step in dis.get_instructions(code)
+        if step.opname != "RETURN_VALUE" and (place := step.positions) and place.end_col_offset
+    ]
+    found = None
+    for node in nodes:
+        if isinstance(node, ast.Lambda) and node.lineno == code.co_firstlineno:
+            body = node.body
+            if not places and isinstance(body, ast.Constant) and body.value == code.co_consts[-1]:
+                return node  # Python 3.12 gives a lone constant no position
+            start, end = (body.lineno, body.col_offset), (body.end_lineno, body.end_col_offset)
+            if all(start <= place < end for place in places):
+                found = node
+    return found
+
+
+def statements(node: ast.AST) -> Iterator[ast.stmt]:
+    """The statements in a module's own scope, those under `if`, `try` and so on included."""
+    for child in ast.iter_child_nodes(node):
+        if isinstance(child, ast.stmt):
+            yield child
+        if not isinstance(child, (*_DEFINITIONS, ast.expr)):
+            yield from statements(child)
+
+
+def assigns(node: ast.AST, name: str) -> bool:
+    """Whether a statement assigns to `name`, or to an item or attribute of it."""
+    match node:
+        case ast.Assign(targets=targets) | ast.Tuple(elts=targets) | ast.List(elts=targets):
+            return any(assigns(target, name) for target in targets)
+        case ast.AugAssign(target=inner) | ast.AnnAssign(target=inner):
+            return assigns(inner, name)
+        case ast.Subscript(value=base) | ast.Attribute(value=base) | ast.Starred(value=base):
+            return assigns(base, name)
+    return isinstance(node, ast.Name) and node.id == name
+
+
+def canonical(node: Any) -> str:
+    """Like `ast.dump`, without docstrings or anything that differs between Python versions."""
+    if isinstance(node, list):
+        return f"[{','.join(canonical(item) for item in node if not _is_filler(item))}]"
+    if isinstance(node, ast.Constant):
+        return ascii(node.value)
+    if isinstance(node, ast.JoinedStr):
+        # Versions split the literal text of an f-string in different places.
+        parts = (
+            ascii(part.value)[1:-1] if isinstance(part, ast.Constant) else canonical(part)
+            for part in node.values
+        )
+        return f"f({''.join(parts)})"
+    if isinstance(node, ast.AST):
+        fields = (f"{k}={canonical(v)}" for k, v in ast.iter_fields(node) if v not in (None, []))
+        return f"{type(node).__name__}({','.join(fields)})"
+    return ascii(node)
+
+
+def _is_filler(node: Any) -> bool:
+    docstring = isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
+    return docstring or isinstance(node, ast.Pass)
+
+
+def code_objects(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from code_objects(constant)
+
+
+def references(code: CodeType) -> Iterator[list[str]]:
+    """Each use of a name from outside the code, with its attributes: a.b.c is [a, b, c]."""
+    for inner in code_objects(code):
+        chain: list[str] = []
+        for step in dis.get_instructions(inner):
+            if chain and step.opname in ("LOAD_ATTR", "LOAD_METHOD"):
+                chain.append(step.argval)
+            elif step.opname != "EXTENDED_ARG":
+                if chain:
+                    yield chain
+                chain = [step.argval] if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") else []
+
+
+def compiled(node: ast.AST) -> CodeType:
+    """The node compiled alone, so that Python's own scoping tells its globals from its locals."""
+    # `nonlocal` does not compile without the enclosing function.
+    text = re.sub(r"(?m)^( *)nonlocal ", r"\1global ", ast.unparse(node))
+    with warnings.catch_warnings(action="ignore"):
+        return compile(f"from __future__ import annotations\n{text}", "<source>", "exec")

@@ -1,0 +1,246 @@
+import importlib.util
+import os
+import signal
+import subprocess
+import sys
+import textwrap
+import threading
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+
+import emucal
+from emucal.errors import ProblemError
+from emucal.runs.pool import thread_limits
+from emucal.runs.records import Request
+from emucal.runs.runners import open_runner
+
+posix = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
+
+
+def requests(*actions):
+    return [Request(i, {"do": action}, 10 + i) for i, action in enumerate(actions)]
+
+
+def run(runner, *actions):
+    outcomes = []
+    runner.run(requests(*actions), outcomes.append)
+    return sorted(outcomes, key=lambda outcome: outcome.id)
+
+
+def eventually(condition):
+    deadline = time.monotonic() + 30
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def gone(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def start_script(folder, text):
+    (folder / "script.py").write_text(textwrap.dedent(text))
+    env = {**os.environ, "PYTHONPATH": str(Path(emucal.__file__).parents[1])}
+    return subprocess.Popen(
+        [sys.executable, "script.py"], cwd=folder, env=env, text=True, stdout=subprocess.PIPE
+    )
+
+
+def moody(params, seed):
+    match params.pop("do"):
+        case "raise":
+            raise RuntimeError("no birds")
+        case "exit":
+            sys.exit(3)
+        case "number":
+            return 1.0
+        case "die":
+            os._exit(7)
+        case "kill":
+            os.kill(os.getpid(), signal.SIGKILL)
+        case "interrupt":
+            os.kill(os.getpid(), signal.SIGINT)
+    return {"seed": seed, "pid": os.getpid(), "threads": os.environ.get("NUMBA_NUM_THREADS")}
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_failures_are_outcomes(workers):
+    with open_runner(moody, workers=workers, timeout=None) as runner:
+        good, raised, exited, number = run(runner, "ok", "raise", "exit", "number")
+    assert (good.status, good.error, good.outputs["seed"]) == ("ok", None, 10)
+    assert (good.outputs["pid"] == os.getpid()) == (workers == 1)
+    assert {raised.status, exited.status, number.status} == {"error"}
+    assert "in moody" in raised.error and raised.error.endswith("RuntimeError: no birds")
+    assert "execute.py" not in raised.error
+    assert "SystemExit: 3" in exited.error
+    assert "must return a dict" in number.error
+
+
+def test_the_simulator_cannot_change_a_request():
+    batch = requests([1])
+    with open_runner(lambda p, s: {"x": p["do"].pop()}, workers=1, timeout=None) as runner:
+        runner.run(batch, lambda outcome: None)
+    assert batch[0].params == {"do": [1]}
+
+
+def test_ctrl_c_waits_for_the_record():
+    kept = []
+
+    def record(outcome):
+        signal.raise_signal(signal.SIGINT)
+        kept.append(outcome.id)
+
+    with pytest.raises(KeyboardInterrupt), open_runner(moody, workers=1, timeout=None) as runner:
+        runner.run(requests("ok", "ok"), record)
+    assert kept == [0]
+
+
+@posix
+def test_a_dead_worker_is_blamed_on_its_own_run():
+    with open_runner(moody, workers=2, timeout=None) as runner:
+        outcomes = run(runner, "ok", "die", "interrupt", "kill", "ok")
+    assert [o.status for o in outcomes] == ["ok", "crashed", "ok", "crashed", "ok"]
+    assert "code 7" in outcomes[1].error
+    assert "SIGKILL" in outcomes[3].error
+
+
+def test_workers_persist_and_an_idle_death_costs_no_run(monkeypatch):
+    monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
+    with open_runner(moody, workers=1000, timeout=None) as runner:
+        (first,), (second,) = run(runner, "ok"), run(runner, "ok")
+        pid = first.outputs["pid"]
+        assert (second.outputs["pid"], second.outputs["threads"]) == (pid, "1")
+        psutil.Process(pid).kill()
+        eventually(lambda: not runner._slots[0].process.is_alive())
+        (third,) = run(runner, "ok")
+    assert third.status == "ok"
+    assert gone(third.outputs["pid"])
+
+
+def test_thread_limits_leave_the_users_settings(monkeypatch):
+    monkeypatch.setattr("emucal.runs.pool.cpu_count", lambda: 8)
+    monkeypatch.setattr(os, "environ", {"NUMBA_NUM_THREADS": "5"})
+    assert thread_limits(3)["OPENBLAS_NUM_THREADS"] == "2"
+    assert "NUMBA_NUM_THREADS" not in thread_limits(3)
+    os.environ["OMP_NUM_THREADS"] = "4"
+    assert "OPENBLAS_NUM_THREADS" not in thread_limits(3)
+
+
+def test_a_timeout_kills_children_and_does_not_count_loading(tmp_path):
+    def simulate(params, seed):
+        if params["do"] == "hang":
+            child = subprocess.Popen(["sleep", "60"], start_new_session=True)
+            (tmp_path / "pid").write_text(str(child.pid))
+            child.wait()
+        return {}
+
+    class SlowToLoad:
+        def __reduce__(self):
+            return (lambda: time.sleep(1.2) or simulate), ()
+
+    with open_runner(SlowToLoad(), workers=1, timeout=1.0) as runner:
+        assert [o.status for o in run(runner, "ok", "hang")] == ["ok", "timeout"]
+        eventually(lambda: gone(int((tmp_path / "pid").read_text())))
+
+
+def test_an_unpicklable_simulator_is_refused():
+    lock = threading.Lock()
+    opening = open_runner(lambda p, s: {"x": lock.locked()}, workers=2, timeout=None)
+    with pytest.raises(ProblemError, match=r"cannot pickle.*lock"), opening:
+        pass
+
+
+@pytest.mark.parametrize(
+    ("load", "cause"),
+    [((__import__, ("absent_model",)), "absent_model"), ((os._exit, (5,)), "code 5")],
+)
+def test_an_unloadable_simulator_is_refused(load, cause):
+    class Unloadable:
+        def __reduce__(self):
+            return load
+
+    opening = open_runner(Unloadable(), workers=2, timeout=None)
+    with opening as runner, pytest.raises(ProblemError, match=cause):
+        runner.run(requests("ok"), pytest.fail)
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, RuntimeError])
+def test_stopping_keeps_finished_runs_and_kills_workers(tmp_path, error):
+    def simulate(params, seed):
+        if params["do"] == "first":
+            eventually((tmp_path / "second started").exists)
+        elif params["do"] == "second":
+            (tmp_path / "second started").touch()
+            eventually((tmp_path / "first recorded").exists)
+        return {"pid": os.getpid()}
+
+    kept = []
+
+    def record(outcome):
+        kept.append(outcome)
+        if len(kept) == 1:
+            (tmp_path / "first recorded").touch()
+            eventually(lambda: any(slot.pipe.poll() for slot in runner._slots))
+            raise error
+
+    with open_runner(simulate, workers=2, timeout=None) as runner:
+        with pytest.raises(error):
+            runner.run(requests("first", "second", "never"), record)
+        assert [outcome.id for outcome in kept] == [0, 1]
+        assert all(gone(outcome.outputs["pid"]) for outcome in kept)
+
+
+def test_a_module_that_cannot_be_imported_is_sent_whole(tmp_path, monkeypatch):
+    (tmp_path / "model.py").write_text("def simulate(params, seed):\n    return {'x': seed}\n")
+    spec = importlib.util.spec_from_file_location("off_the_path", tmp_path / "model.py")
+    module = importlib.util.module_from_spec(spec)
+    monkeypatch.setitem(sys.modules, spec.name, module)
+    spec.loader.exec_module(module)
+    with open_runner(module.simulate, workers=2, timeout=None) as runner:
+        assert run(runner, "ok")[0].outputs == {"x": 10}
+
+
+def test_a_script_needs_no_main_guard(tmp_path):
+    script = start_script(
+        tmp_path,
+        """
+        import sys
+        from emucal.runs.records import Request
+        from emucal.runs.runners import open_runner
+
+        print("top", flush=True)
+        simulate = lambda params, seed: print("inside") or {"torch": "torch" in sys.modules}
+        with open_runner(simulate, workers=2, timeout=None) as runner:
+            runner.run([Request(0, {}, 0)], lambda outcome: print(outcome.outputs))
+        """,
+    )
+    assert script.communicate(timeout=60)[0].splitlines() == ["top", "inside", "{'torch': False}"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere the watchdog needs the GIL")
+def test_workers_do_not_outlive_a_killed_parent(tmp_path):
+    script = start_script(
+        tmp_path,
+        """
+        import ctypes, os, subprocess
+        from emucal.runs.records import Request
+        from emucal.runs.runners import open_runner
+
+        def simulate(params, seed):
+            print(os.getpid(), subprocess.Popen(["sleep", "60"]).pid, flush=True)
+            ctypes.PyDLL(None).sleep(60)  # holds the GIL, as compiled models do
+
+        with open_runner(simulate, workers=2, timeout=None) as runner:
+            runner.run([Request(0, {}, 0)], print)
+        """,
+    )
+    with script:
+        worker, child = map(int, script.stdout.readline().split())
+        script.kill()
+    eventually(lambda: gone(worker) and gone(child))
