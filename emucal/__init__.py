@@ -1,0 +1,27 @@
+"""Calibrate expensive stochastic simulators with few runs."""
+
+from emucal.errors import EmucalError, NoMatch, ProblemError, SimulatorError
+from emucal.inference.posterior import Calibration, Posterior
+from emucal.matching.region import Region
+from emucal.problem.parameters import Choice, Integer, Real, Shares
+from emucal.problem.series import Series
+from emucal.problem.targets import Interval, Value
+from emucal.study import Study
+
+__all__ = [
+    "Calibration",
+    "Choice",
+    "EmucalError",
+    "Integer",
+    "Interval",
+    "NoMatch",
+    "Posterior",
+    "ProblemError",
+    "Real",
+    "Region",
+    "Series",
+    "Shares",
+    "SimulatorError",
+    "Study",
+    "Value",
+]

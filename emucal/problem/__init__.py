@@ -1,0 +1,1 @@
+"""What is asked: parameters, targets and the rules that join them."""

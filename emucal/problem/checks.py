@@ -1,0 +1,36 @@
+"""Checks of the numbers that users pass in."""
+
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from emucal.errors import ProblemError
+
+
+def number(value: Any, what: str, *, least: float = -math.inf, infinite: bool = False) -> float:
+    if isinstance(value, bool | np.bool_) or not isinstance(value, Real):
+        raise ProblemError(f"{what} must be a number, not {value!r}.")
+    result = float(value)
+    if math.isnan(result):
+        raise ProblemError(f"{what} is NaN; it must be a number.")
+    if math.isinf(result) and not infinite:
+        raise ProblemError(f"{what} must be finite, not {value}.")
+    if result < least:
+        raise ProblemError(f"{what} must be at least {least:g}, not {value}.")
+    return result
+
+
+def whole(value: Any, what: str, *, least: float = -math.inf, most: float = math.inf) -> int:
+    if not number(value, what, least=least).is_integer():
+        raise ProblemError(f"{what} must be a whole number, not {value}.")
+    if value > most:
+        raise ProblemError(f"{what} is {int(value):,}; the limit is {int(most):,}.")
+    return int(value)
+
+
+def settle(instance: object, **fields: Any) -> None:
+    """Replace the fields of a frozen dataclass by their checked forms."""
+    for name, value in fields.items():
+        object.__setattr__(instance, name, value)

@@ -1,0 +1,135 @@
+"""A whole problem, and the evidence that runs give about it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from emucal.errors import ProblemError
+from emucal.problem.series import Series
+from emucal.problem.space import Space, check_names
+from emucal.problem.targets import Interval, Target, Value
+
+MAX_TARGETS = 1000
+MAX_RANGES = 100  # targets that are not points; each needs its own emulator
+MAX_COLUMNS = 20_000
+
+Requirement = Callable[[dict[str, Any]], bool]
+
+
+class Problem:
+    """The targets' columns stand side by side, in order of name, in `low`, `high` and the rest."""
+
+    def __init__(
+        self, space: Space, targets: Mapping[str, Target], requirement: Requirement | None = None
+    ) -> None:
+        check_names(targets, "targets", '{"population": Value(66, sd=2)}')
+        for name, target in targets.items():
+            if not isinstance(target, Target):
+                raise ProblemError(
+                    f"Target {name!r} is {target!r:.60}. Give Value(value, sd), "
+                    "Interval(low, high), Series(values) or Distance(observed, metric)."
+                )
+        self.space, self.requirement = space, requirement
+        self.targets = dict(sorted(targets.items()))
+        parts = [target._columns() for target in self.targets.values()]
+        self.low, self.high, self.sd, self.discrepancy = (
+            np.concatenate([getattr(part, field) for part in parts])
+            for field in ("low", "high", "sd", "discrepancy")
+        )
+        ends = np.cumsum([len(part.low) for part in parts])
+        self.columns = dict(
+            zip(self.targets, np.split(np.arange(ends[-1]), ends[:-1]), strict=True)
+        )
+        for count, limit, what in (
+            (len(targets), MAX_TARGETS, "targets"),
+            (int((self.low < self.high).sum()), MAX_RANGES, "Interval and Distance targets"),
+            (len(self.low), MAX_COLUMNS, "target points in all"),
+        ):
+            if count > limit:
+                raise ProblemError(f"There are {count:,} {what}; the limit is {limit:,}.")
+
+    @cached_property
+    def stated(self) -> np.ndarray:
+        """Per column, the sd of observation error and discrepancy together."""
+        return np.hypot(self.sd, self.discrepancy)
+
+    @cached_property
+    def anchor(self) -> np.ndarray:
+        """Per column, one finite value that matches."""
+        low = np.where(np.isfinite(self.low), self.low, self.high)
+        return (low + np.where(np.isfinite(self.high), self.high, low)) / 2
+
+    @property
+    def has_metric_code(self) -> bool:
+        return any(target._has_code for target in self.targets.values())
+
+    def observed_share(self, columns: np.ndarray) -> float:
+        """The share of these columns' stated variance that is observation error."""
+        return float((self.sd[columns] ** 2).sum() / ((self.stated[columns] ** 2).sum() or 1))
+
+    def reachable_high(self, runs: "Evidence") -> np.ndarray:
+        """`high`, raised to the best error seen for a target that asks for no error at all.
+
+        Noise keeps a Distance above zero even at the truth, so that alone rules nothing out.
+        """
+        high = self.high.copy()
+        for name, at in self.columns.items():
+            if self.targets[name]._asks_for_nearest and runs.ok.any():
+                high[at] = np.maximum(high[at], runs.values[runs.ok][:, at].min())
+        return high
+
+    def gap(self, values: np.ndarray) -> np.ndarray:
+        """How far each value lies above (+) or below (-) what matches."""
+        return values - np.clip(values, self.low, self.high)
+
+    def measure(self, outputs: Mapping[str, Any]) -> np.ndarray:
+        """A run's columns. Raises ValueError, naming the output that is at fault."""
+        columns = []
+        for name, target in self.targets.items():
+            if name not in outputs:
+                raise ValueError(f"Output {name!r} is missing.")
+            try:
+                columns.append(target._measure(outputs[name]))
+            except ValueError as error:
+                raise ValueError(f"Output {name!r} {error}.") from None
+            if not np.isfinite(columns[-1]).all():
+                raise ValueError(f"Output {name!r} is NaN or infinite.")
+        return np.concatenate(columns)
+
+    def meets_requirement(self, outputs: dict[str, Any]) -> bool:
+        try:
+            return self.requirement is None or bool(self.requirement(outputs))
+        except Exception as error:
+            raise ProblemError(
+                f"The requirement raised {error!r}. Correct it and call again; the runs are kept."
+            ) from error
+
+
+def target_from_spec(spec: Mapping[str, Any]) -> Target:
+    kinds: dict[str, Any] = {"Value": Value, "Interval": Interval, "Series": Series}
+    return kinds[spec["kind"]](**{key: value for key, value in spec.items() if key != "kind"})
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Finished runs in the order planned. One that is not `ok` is no match, and has NaN values."""
+
+    ids: np.ndarray  # (n,), ascending
+    positions: np.ndarray  # (n, dimension)
+    values: np.ndarray  # (n, columns)
+
+    @property
+    def ok(self) -> np.ndarray:
+        return ~np.isnan(self.values[:, 0])
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __getitem__(self, rows: Any) -> "Evidence":
+        return Evidence(self.ids[rows], self.positions[rows], self.values[rows])
+
+    def of(self, ids: Any) -> "Evidence":
+        return self[np.searchsorted(self.ids, np.asarray(ids, dtype=np.int64))]

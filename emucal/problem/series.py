@@ -1,0 +1,141 @@
+"""The Series target: a vector of observations, on its own time grid if it has one."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emucal.errors import ProblemError
+from emucal.problem.checks import number, settle
+from emucal.problem.targets import Columns, Target, as_numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Series(Target):
+    """Observed `values`, in which NaN is a missing point.
+
+    `sd` and `discrepancy` are scalars or one a point. The discrepancies of two points Δt apart
+    have the correlation exp(-Δt / `correlation`), with Δt in steps, in the units of `times`, or
+    in days for dates. With `times`, the simulator returns a `pandas.Series`, which is
+    interpolated to them.
+    """
+
+    values: Any
+    sd: Any = 0
+    discrepancy: Any = 0
+    correlation: float = 0
+    times: Any = None
+
+    def __post_init__(self) -> None:
+        try:
+            values = as_numbers(self.values).copy()
+        except ValueError as error:
+            raise ProblemError(f"The target Series {error}.") from None
+        if values.ndim != 1:
+            raise ProblemError(f"A Series takes one row of numbers, not the shape {values.shape}.")
+        if np.isinf(values).any():
+            raise ProblemError(f"Point {np.isinf(values).argmax()} of the Series is infinite.")
+        present = ~np.isnan(values)
+        if not present.any():
+            raise ProblemError("The target Series has no value that is not NaN.")
+        clock, dated = np.arange(len(values), dtype=float), False
+        if self.times is not None:
+            clock, dated = _checked_times(self.times, len(values))
+        settle(
+            self,
+            values=values,
+            sd=_per_point(self.sd, present, "sd"),
+            discrepancy=_per_point(self.discrepancy, present, "discrepancy"),
+            correlation=number(self.correlation, "A Series' correlation", least=0),
+            _all_clock=clock,
+            _dated=dated,
+        )
+
+    @property
+    def _present(self) -> np.ndarray:
+        """The points that are not missing, in order of time."""
+        order = np.argsort(vars(self)["_all_clock"])
+        return order[~np.isnan(self.values[order])]
+
+    @property
+    def _clock(self) -> np.ndarray:
+        return vars(self)["_all_clock"][self._present]
+
+    def _columns(self) -> Columns:
+        at = self._present
+        return Columns(self.values[at], self.values[at], self.sd[at], self.discrepancy[at])
+
+    def _measure(self, output: Any) -> np.ndarray:
+        values = as_numbers(output)
+        if self.times is None:
+            if values.size != len(self.values) or values.squeeze().ndim > 1:
+                raise ValueError(
+                    f"has the shape {values.shape} where the target has {len(self.values)} points"
+                )
+            return values.ravel()[self._present]
+        if not isinstance(output, pd.Series) or output.empty:
+            raise ValueError("must be a pandas.Series indexed by time, as the target has `times`")
+        clock, dated = as_clock(output.index)
+        if dated != vars(self)["_dated"]:
+            kinds = ("numbers", "dates")
+            raise ValueError(f"is indexed by {kinds[dated]}, and the target by {kinds[not dated]}")
+        wanted, slack = self._clock, 1e-9 * np.ptp(clock)
+        if not (clock.min() - slack <= wanted[0] and wanted[-1] <= clock.max() + slack):
+            raise ValueError(
+                f"runs from {output.index.min()} to {output.index.max()}, "
+                "which does not cover the target's times"
+            )
+        order = np.argsort(clock, kind="stable")
+        return np.interp(wanted, clock[order], values[order])
+
+    def _spec(self) -> dict[str, Any]:
+        times: Any = None if self.times is None else vars(self)["_all_clock"].tolist()
+        if vars(self)["_dated"]:
+            times = [t.isoformat() for t in pd.to_datetime(times, unit="D").round("ms")]
+        lists = {name: getattr(self, name).tolist() for name in ("values", "sd", "discrepancy")}
+        return {"kind": "Series", **lists, "correlation": self.correlation, "times": times}
+
+
+def as_clock(times: Any) -> tuple[np.ndarray, bool]:
+    """Times as numbers (days, for dates and durations), and whether they were dates."""
+    index = pd.Index(times)
+    if isinstance(index, pd.TimedeltaIndex):
+        return np.asarray(index / pd.Timedelta(days=1), dtype=float), False
+    if pd.api.types.is_numeric_dtype(index.infer_objects()):
+        return index.to_numpy(dtype=float), False
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    try:
+        dates = pd.to_datetime(index, utc=True, format="ISO8601")
+    except (TypeError, ValueError):
+        raise ValueError("has times that are neither numbers nor dates (as 2024-01-31)") from None
+    days = (dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
+    return np.asarray(days, dtype=float), True
+
+
+def _checked_times(times: Any, n: int) -> tuple[np.ndarray, bool]:
+    try:
+        clock, dated = as_clock(times)
+    except (TypeError, ValueError) as error:
+        raise ProblemError(f"The target Series {error}.") from None
+    if len(clock) != n:
+        raise ProblemError(f"The Series has {n} values but {len(clock)} times.")
+    if not np.isfinite(clock).all():
+        raise ProblemError(f"Time {np.isfinite(clock).argmin()} of the Series is missing.")
+    if len(np.unique(clock)) < n:
+        twice = pd.Index(times)[pd.Index(clock).duplicated()][0]
+        raise ProblemError(f"The Series has the time {twice} twice.")
+    return clock, dated
+
+
+def _per_point(given: Any, present: np.ndarray, what: str) -> np.ndarray:
+    try:
+        values = np.where(present, np.broadcast_to(as_numbers(given), present.shape), 0.0)
+    except ValueError:
+        raise ProblemError(
+            f"A Series' {what} must be one number, or one for each of its {len(present)} points."
+        ) from None
+    if not (np.isfinite(values) & (values >= 0)).all():
+        raise ProblemError(f"A Series' {what} must be finite and at least 0 at every point.")
+    return values

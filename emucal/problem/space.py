@@ -1,0 +1,189 @@
+"""The parameter space. Algorithms work on *positions* in the unit cube, where the prior is flat.
+
+A discrete parameter owns a cell of its coordinate for each value, so one set of samplers and one
+notion of density serve every kind of parameter.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emucal.errors import ProblemError, suggestion
+from emucal.problem.parameters import Choice, Distribution, Integer, Shares, as_prior
+
+MAX_PARAMETERS = 50
+MAX_DRAWS = 10_000_000
+_PROBE = 200_000  # prior draws that a constraint gets to show that it can hold
+_LEAST_ALLOWED = 20
+
+Constraint = Callable[[dict[str, Any]], bool]
+
+
+class Space:
+    def __init__(self, parameters: Mapping[str, Any], constraint: Constraint | None = None) -> None:
+        check_names(parameters, "parameters", '{"rate": Real(0, 1)}')
+        self.priors = {name: as_prior(name, given) for name, given in parameters.items()}
+        self.constraint = constraint
+        self.constraint_lost = False  # set for a stored study, which cannot hold code
+        # Coordinates go by name, so that the order of the user's dict changes no result.
+        self.coordinates: dict[str, slice] = {}
+        self.dimension = 0
+        for name, prior in sorted(self.priors.items()):
+            width = len(prior.names) - 1 if isinstance(prior, Shares) else 1
+            self.coordinates[name] = slice(self.dimension, self.dimension + width)
+            self.dimension += width
+        if self.dimension > MAX_PARAMETERS:
+            raise ProblemError(
+                f"There are {self.dimension} free parameters; the limit is {MAX_PARAMETERS}."
+            )
+        self.columns = [column for name in self.priors for column in self.columns_of(name)]
+        if len(set(self.columns)) < len(self.columns):
+            raise ProblemError(f"A share and a parameter have the same name among {self.columns}.")
+
+    def columns_of(self, name: str) -> list[str]:
+        prior = self.priors[name]
+        return [f"{name}.{share}" for share in prior.names] if isinstance(prior, Shares) else [name]
+
+    def spec(self) -> dict[str, Any]:
+        return {name: prior._spec() for name, prior in self.priors.items()}
+
+    @cached_property
+    def levels(self) -> np.ndarray:
+        """Per coordinate, the number of equal cells of an Integer or Choice; otherwise 0."""
+        levels = np.zeros(self.dimension, dtype=np.int64)
+        for name, prior in self.priors.items():
+            if isinstance(prior, Integer | Choice):
+                levels[self.coordinates[name]] = prior._levels
+        return levels
+
+    @cached_property
+    def unordered(self) -> np.ndarray:
+        return self._mask(lambda prior: isinstance(prior, Choice))
+
+    @cached_property
+    def discrete(self) -> np.ndarray:
+        return (self.levels > 0) | self._mask(lambda p: isinstance(p, Distribution) and p.discrete)
+
+    def frame(self, positions: np.ndarray) -> pd.DataFrame:
+        """Parameter values, a row for each position and a column for each share."""
+        columns: dict[str, np.ndarray] = {}
+        for name, prior in self.priors.items():
+            u = positions[:, self.coordinates[name]]
+            if isinstance(prior, Shares):
+                columns.update(zip(self.columns_of(name), prior._fractions(u).T, strict=True))
+            else:
+                columns[name] = prior._values(u[:, 0])
+        return pd.DataFrame(columns).infer_objects()
+
+    def params(self, positions: np.ndarray) -> list[dict[str, Any]]:
+        """What the simulator receives at each position."""
+        values = []
+        for name, prior in self.priors.items():
+            u = positions[:, self.coordinates[name]]
+            if isinstance(prior, Shares):
+                rows = prior._fractions(u).tolist()
+                values.append([dict(zip(prior.names, row, strict=True)) for row in rows])
+            else:
+                values.append(prior._values(u[:, 0]).tolist())
+        return [dict(zip(self.priors, row, strict=True)) for row in zip(*values, strict=True)]
+
+    def table(self, given: Any) -> pd.DataFrame:
+        """A DataFrame, a dict of columns, or one or more dicts of parameters, as a DataFrame."""
+        if isinstance(given, Mapping | pd.Series) and all(
+            np.ndim(value) == 0 for value in dict(given).values()
+        ):
+            given = [dict(given)]
+        frame = pd.json_normalize(given) if isinstance(given, list) else pd.DataFrame(given)
+        for column in self.columns:
+            if column not in frame:
+                raise ProblemError(
+                    f"The table has no column {column!r}.{suggestion(column, frame.columns)}"
+                )
+        return frame
+
+    def positions(self, frame: pd.DataFrame) -> np.ndarray:
+        """The inverse of `frame`. A value outside its prior's support gives NaN."""
+        positions = np.empty((len(frame), self.dimension))
+        for name, prior in self.priors.items():
+            values = frame[self.columns_of(name)].to_numpy()
+            try:
+                if isinstance(prior, Shares):
+                    u = prior._positions(values.astype(float))
+                else:
+                    u = prior._positions(values[:, 0])[:, None]
+            except (TypeError, ValueError) as error:
+                raise ProblemError(f"Column {name!r} must hold numbers: {error}.") from None
+            positions[:, self.coordinates[name]] = u
+        return positions
+
+    def features(self, positions: np.ndarray) -> np.ndarray:
+        """The emulators' inputs: integers snapped to their cells, choices one-hot."""
+        return np.column_stack([block for _, block in self._feature_blocks(positions)])
+
+    @cached_property
+    def feature_owners(self) -> list[str]:
+        """The parameter behind each column of `features`."""
+        blocks = self._feature_blocks(np.full((1, self.dimension), 0.5))
+        return [name for name, block in blocks for _ in range(block.size)]
+
+    def allowed(self, positions: np.ndarray) -> np.ndarray:
+        """Where the constraint holds."""
+        allowed = np.ones(len(positions), dtype=bool)
+        if self.constraint is not None:
+            for i, params in enumerate(self.params(positions)):
+                try:
+                    allowed[i] = bool(self.constraint(params))
+                except Exception as error:
+                    raise ProblemError(f"The constraint raised {error!r} at {params}.") from error
+        return allowed
+
+    @cached_property
+    def allowed_share(self) -> float:
+        """The share of the cube in which the constraint holds."""
+        if self.constraint is None:
+            return 1.0
+        rng, tried, found = np.random.default_rng(0), 0, 0
+        while tried < _PROBE and found < 5000:
+            found += int(self.allowed(rng.random((10_000, self.dimension))).sum())
+            tried += 10_000
+        if found < _LEAST_ALLOWED:
+            raise ProblemError(
+                f"The constraint holds for {found} of {tried:,} draws from the prior; it must "
+                f"hold for at least 1 in {_PROBE // _LEAST_ALLOWED:,}. If it is not impossible, "
+                "narrow the priors or restate them (Shares gives fractions that sum to 1)."
+            )
+        return found / tried
+
+    def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """Independent draws from the prior, constraint included."""
+        found = np.empty((0, self.dimension))
+        while len(found) < n:
+            size = min(int((n - len(found)) / self.allowed_share) + 1, 100_000)
+            candidates = rng.random((size, self.dimension))
+            found = np.vstack([found, candidates[self.allowed(candidates)]])
+        return found[:n]
+
+    def _feature_blocks(self, positions: np.ndarray) -> list[tuple[str, np.ndarray]]:
+        blocks = []
+        for name, where in self.coordinates.items():
+            prior, u = self.priors[name], positions[:, where]
+            block = prior._fractions(u) if isinstance(prior, Shares) else prior._features(u[:, 0])
+            blocks.append((name, block))
+        return blocks
+
+    def _mask(self, test: Callable[[Any], bool]) -> np.ndarray:
+        mask = np.zeros(self.dimension, dtype=bool)
+        for name, prior in self.priors.items():
+            mask[self.coordinates[name]] = test(prior)
+        return mask
+
+
+def check_names(given: Any, what: str, example: str) -> None:
+    if not isinstance(given, Mapping) or not given:
+        raise ProblemError(f"`{what}` must be a dict with at least one entry, such as {example}.")
+    for name in given:
+        if not isinstance(name, str) or not name:
+            raise ProblemError(f"The names of {what} must be non-empty strings, not {name!r}.")

@@ -1,0 +1,1 @@
+"""How real runs are made and kept."""
