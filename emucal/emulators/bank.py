@@ -1,0 +1,161 @@
+"""A bank: the emulators of all the targets, fitted to one set of runs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from emucal.emulators.basis import Basis, fit_bases, groups, stated_covariance
+from emucal.emulators.emulator import Emulator, Prediction, fit_emulator
+from emucal.emulators.modes import in_matching_mode
+from emucal.problem.problem import Evidence, Problem
+from emucal.problem.state import Array
+
+_FEWEST = 6  # runs to fit on
+
+
+@dataclass(frozen=True)
+class Component:
+    """An emulated number, and its target on the same scale."""
+
+    name: str
+    group: int
+    emulator: Emulator
+    low: float
+    high: float
+    stated_below: float  # the variance of the stated errors; a transform makes it lopsided
+    stated_above: float
+    truncation: float
+
+
+@dataclass(frozen=True)
+class Bank:
+    ids: Array  # the runs that the components were fitted to
+    origin: Array  # the emulators' inputs are (features - origin) / extent
+    extent: Array
+    bases: list[Basis]
+    components: list[Component]
+    stated: Array  # the covariance of the stated errors, between components
+    viability: Emulator | None  # of 1 for a good run in the matching mode, and 0 for any other
+
+    def inputs(self, features: np.ndarray) -> np.ndarray:
+        return (features - self.origin) / self.extent
+
+    def predict(self, features: np.ndarray) -> Prediction:
+        """Each part is (components, points)."""
+        x = self.inputs(features)
+        parts = [component.emulator.predict(x) for component in self.components]
+        return Prediction(*np.reshape(parts, (len(parts), 3, len(x))).transpose(1, 0, 2))
+
+    def viable(self, features: np.ndarray) -> np.ndarray:
+        """A hopeful chance that a run is good and in the matching mode, relative to the best."""
+        if self.viability is None:
+            return np.ones(len(features))
+        mean, _, variance = self.viability.predict(self.inputs(features))
+        return np.clip((mean + np.sqrt(variance)) / self._best_viability, 0, 1)
+
+    @cached_property
+    def _best_viability(self) -> float:
+        assert self.viability is not None
+        return float(np.clip(self.viability.predict(self.viability.x).mean.max(), 1e-3, 1))
+
+    @cached_property
+    def at_runs(self) -> Prediction:
+        """The prediction at the training runs."""
+        return self.predict(self.components[0].emulator.x * self.extent + self.origin)
+
+    @cached_property
+    def nearest(self) -> np.ndarray:
+        """The training runs, by how near their *predicted* outputs are to the targets.
+
+        Their own outputs would pick the lucky runs, whose noise is not typical.
+        """
+        mean, ensemble, emulator = self.at_runs
+        low, high = np.array([[c.low, c.high] for c in self.components]).T[:, :, None]
+        variance = np.median(ensemble + emulator, axis=1) + self.stated.diagonal()
+        distance = (mean - np.clip(mean, low, high)) ** 2 / variance[:, None]
+        return np.argsort(distance.sum(axis=0), kind="stable")
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        """Standardised leave-one-out residuals near the match, as (runs, components)."""
+        rows = self.nearest[: max(len(self.ids) * 2 // 3, 40, 10 * len(self.components))]
+        return np.column_stack([c.emulator.residuals[rows] for c in self.components])
+
+    @cached_property
+    def correlation(self) -> np.ndarray:
+        """Between the components' noise: a lucky run is lucky in every output at once."""
+        return shrunk_correlation(self.residuals)
+
+    def members(self) -> list[np.ndarray]:
+        """The indices of the components of each group."""
+        group = np.array([component.group for component in self.components])
+        return [np.flatnonzero(group == g) for g in np.unique(group)]
+
+
+def shrunk_correlation(residuals: np.ndarray) -> np.ndarray:
+    n, k = residuals.shape
+    z = residuals / np.sqrt(np.mean(residuals**2, axis=0) + 1e-300)
+    weight = min(1, 0.002 + (k / n) ** 2 * 2)
+    correlation = (1 - weight) * z.T @ z / n
+    np.fill_diagonal(correlation, 1)
+    return correlation
+
+
+def fit_bank(problem: Problem, runs: Evidence, warm: Bank | None = None) -> Bank:
+    """Fit to `runs`, failed ones included. `warm` gives its transforms and a place to start."""
+    features = problem.space.features(runs.positions)
+    if warm is not None and warm.components:
+        origin, extent = warm.origin, warm.extent
+    else:
+        origin, warm = features.min(axis=0, initial=np.inf).clip(max=1), None
+        extent = features.max(axis=0, initial=-np.inf) - origin
+        extent = np.where(extent > 0, extent, 1.0)
+    x = (features - origin) / extent
+
+    good = runs.ok
+    good[good] = in_matching_mode(problem, x[good], runs.values[good])
+    viability = None
+    if good.any() and (~good).sum() >= 2:
+        start = warm.viability if warm else None
+        viability = fit_emulator(x, good.astype(float), start, vary_noise=False)
+    x, values = x[good], runs.values[good]
+
+    bases: list[Basis] = []
+    components: list[Component] = []
+    earlier = {c.name: c.emulator for c in warm.components} if warm else {}
+    for g, group in enumerate(groups(problem) if len(x) >= _FEWEST else []):
+        for basis in fit_bases(problem, x, values, group, warm.bases if warm else []):
+            bases.append(basis)
+            for y, (name, *target) in zip(
+                basis.project(values).T, _targets(problem, basis, runs), strict=True
+            ):
+                components.append(
+                    Component(name, g, fit_emulator(x, y, earlier.get(name)), *target)
+                )
+    stated = stated_covariance(problem, bases) if bases else np.zeros(0)
+    return Bank(runs.ids[good], origin, extent, bases, components, stated, viability)
+
+
+def _targets(
+    problem: Problem, basis: Basis, runs: Evidence
+) -> list[tuple[str, float, float, float, float, float]]:
+    """The fields of each `Component` of a basis that describe its target."""
+    name = basis.label(problem)
+    if basis.reduced:
+        stated = stated_covariance(problem, [basis]).diagonal()
+        truncation = basis.truncation @ basis.vectors**2
+        return [
+            (f"{name} (component {i + 1})", t, t, stated[i], stated[i], truncation[i])
+            for i, t in enumerate(basis.project(problem.anchor))
+        ]
+    column = basis.columns[0]
+    if len(problem.columns[name]) > 1:
+        name = f"{name}[{column - problem.columns[name][0]}]"
+    ends = np.array([problem.low[column], problem.reachable_high(runs)[column]])
+    low, high = basis.transform(ends)
+    # Three sds out is where the cutoff falls, so that is where the transform must be right.
+    finite = np.where(np.isfinite(ends), ends, problem.anchor[column])
+    outer = basis.transform(finite + np.array([-3, 3]) * problem.stated[column])
+    below, above = ((outer - basis.transform(finite)) / 3) ** 2
+    return [(name, low, high, below, above, 0.0)]

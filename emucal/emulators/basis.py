@@ -1,0 +1,114 @@
+"""From the targets' columns to the *components* that are emulated.
+
+A component is one transformed column, or, for a long series or many values, one principal
+component of the transformed columns.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from emucal.emulators.transforms import Transform, choose_transform
+from emucal.problem.covariance import stated_times
+from emucal.problem.problem import Problem
+from emucal.problem.series import Series
+from emucal.problem.state import Array
+
+MOST_UNREDUCED = 12  # columns of a series, or Value targets, that are emulated one by one
+_MOST_COMPONENTS = 10
+
+
+@dataclass(frozen=True)
+class Basis:
+    """components = ((transform(values[columns]) - centre) / unit) @ vectors"""
+
+    columns: Array
+    transform: Transform
+    centre: Array
+    unit: Array
+    vectors: Array  # (columns, components), orthonormal
+    truncation: Array  # per column, the variance that the components leave out, in `unit`s
+
+    @property
+    def reduced(self) -> bool:
+        return len(self.columns) > 1
+
+    def project(self, values: np.ndarray) -> np.ndarray:
+        return (
+            (self.transform(values[..., self.columns]) - self.centre) / self.unit
+        ) @ self.vectors
+
+    def jacobian(self, problem: Problem) -> np.ndarray:
+        """d components / d columns across the stated errors, as (all columns, components)."""
+        slope = self.transform.slope(problem.anchor[self.columns], problem.stated[self.columns])
+        jacobian = np.zeros((len(problem.low), self.vectors.shape[1]))
+        jacobian[self.columns] = (slope / self.unit)[:, None] * self.vectors
+        return jacobian
+
+    def label(self, problem: Problem) -> str:
+        names = [name for name, at in problem.columns.items() if at[0] in self.columns]
+        if len(names) > 1:
+            return f"{names[0]} to {names[-1]}"
+        return next(name for name, at in problem.columns.items() if self.columns[0] in at)
+
+
+def groups(problem: Problem) -> list[np.ndarray]:
+    """Sets of columns whose noise is treated as correlated: each series, and many Values."""
+    series = {name for name, target in problem.targets.items() if isinstance(target, Series)}
+    found = [problem.columns[name] for name in sorted(series)]
+    single = [at for name, at in problem.columns.items() if name not in series]
+    points = [at for at in single if problem.low[at[0]] == problem.high[at[0]]]
+    if len(points) <= MOST_UNREDUCED:
+        return found + single
+    ranges = [at for at in single if problem.low[at[0]] < problem.high[at[0]]]
+    return [*found, np.concatenate(points), *ranges]
+
+
+def fit_bases(
+    problem: Problem, x: np.ndarray, values: np.ndarray, group: np.ndarray, warm: list[Basis]
+) -> list[Basis]:
+    """The bases of one group. A column that never varies has none."""
+    known = {int(basis.columns[0]): basis.transform for basis in warm}
+    bases = []
+    for columns in [group] if len(group) > MOST_UNREDUCED else group[:, None]:
+        y = values[:, columns]
+        if not (np.ptp(y, axis=0) > 1e-13 * np.abs(y).max(axis=0)).any():
+            continue
+        transform = known.get(columns[0]) or choose_transform(x, y, problem.anchor[columns])
+        if len(columns) > 1:
+            bases.append(_principal(problem, columns, transform, transform(y)))
+        else:
+            zero, one = np.zeros(1), np.ones(1)
+            bases.append(Basis(columns, transform, zero, one, one[:, None], zero))
+    return bases
+
+
+def stated_covariance(problem: Problem, bases: list[Basis]) -> np.ndarray:
+    """The covariance of the stated errors, between components."""
+    jacobian = np.hstack([basis.jacobian(problem) for basis in bases])
+    return jacobian.T @ stated_times(problem, jacobian)
+
+
+def _principal(problem: Problem, columns: np.ndarray, transform: Transform, t: np.ndarray) -> Basis:
+    from sklearn.utils.extmath import randomized_svd
+
+    centre, variance = t.mean(axis=0), t.var(axis=0)
+    stated = problem.stated[columns]
+    stated = (stated * transform.slope(problem.anchor[columns], stated)) ** 2
+    most = min(_MOST_COMPONENTS, len(t) // 3)
+    # The first pass finds each column's own noise. The second measures in that unit, so that
+    # the leading components are those that tell the most about the parameters.
+    left = variance
+    for _ in range(2):
+        unit = np.sqrt(stated + left + 1e-3 * variance)
+        unit = np.where(unit > 1e-13 * np.abs(centre), unit, np.inf)  # a constant column
+        z = (t - centre) / unit
+        _, singular, rows = randomized_svd(z, most, random_state=0)
+        rest = np.maximum((z**2).sum() - np.cumsum(singular**2), 0)
+        # Noise alone would give eigenvalues up to the Marchenko-Pastur edge.
+        edge = rest / z.size * (np.sqrt(z.shape[0]) + np.sqrt(z.shape[1])) ** 2
+        useful = (singular**2 > 1.3 * edge) & (singular > 1e-4 * singular[0])
+        vectors = np.ascontiguousarray(rows[: max(np.cumprod(useful).sum(), 1)].T)
+        truncation = (z - z @ vectors @ vectors.T).var(axis=0)
+        left = truncation * np.where(np.isfinite(unit), unit, 0) ** 2
+    return Basis(columns, transform, centre, unit, vectors, truncation)

@@ -1,0 +1,172 @@
+"""The emulator of one number: a GP for its mean, another for its noise, and their validation."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from emucal.emulators.gp import GP, Hyperparameters
+from emucal.problem.state import Array
+
+_DETERMINISTIC = 2e-6  # a noise variance below this share of the output's is none
+_COVERED = 2.8  # the variance is inflated until the worst residual is this many sds
+_MOST_INFLATION = 3.0  # of the sd; an emulator that needs more has failed validation
+
+
+class Prediction(NamedTuple):
+    mean: np.ndarray
+    ensemble: np.ndarray  # the variance of one run about the mean
+    emulator: np.ndarray  # the variance of the mean itself
+
+
+@dataclass(frozen=True)
+class Noise:
+    """A GP for the log noise variance, conditioned on the working values of Fisher scoring."""
+
+    hyper: Hyperparameters
+    centre: float
+    working: Array
+
+
+@dataclass(frozen=True)
+class Emulator:
+    x: Array
+    y: Array  # standardised by `offset` and `unit`
+    offset: float
+    unit: float
+    hyper: Hyperparameters
+    noise: Noise | None  # None: the same everywhere
+    residuals: Array  # leave-one-out, in predicted sds
+
+    @property
+    def deterministic(self) -> bool:
+        return self.noise is None and self.hyper.noise < _DETERMINISTIC
+
+    @cached_property
+    def inflation(self) -> float:
+        """The factor on the sd that covers the emulator's own residuals, tails included."""
+        spread = np.sqrt(np.mean(self.residuals**2))
+        return float(max(1, spread, np.abs(self.residuals).max() / _COVERED))
+
+    @property
+    def valid(self) -> bool:
+        return self.inflation <= _MOST_INFLATION
+
+    def predict(self, x: np.ndarray, *, bound_variance: bool = False) -> Prediction:
+        """With `bound_variance`, the emulator's variance is only an upper bound, which is free."""
+        if bound_variance:
+            mean, variance = self._gp.mean(x), np.full(len(x), self.hyper.variance)
+        else:
+            mean, variance = self._gp.predict(x)
+        ensemble = self.hyper.noise * self._shape(x)
+        if self.deterministic:
+            ensemble, variance = 0 * ensemble, variance + ensemble
+        square = self.unit**2
+        return Prediction(self.offset + self.unit * mean, square * ensemble, square * variance)
+
+    def _shape(self, x: np.ndarray) -> np.ndarray:
+        if self.noise is None:
+            return np.ones(len(x))
+        return np.exp(self.noise.centre + self._noise_gp.mean(x))
+
+    @cached_property
+    def _noise_gp(self) -> GP:
+        assert self.noise is not None
+        return GP(self.x, self.noise.working, self.noise.hyper)
+
+    @cached_property
+    def _gp(self) -> GP:
+        return GP(self.x, self.y, self.hyper, self._shape(self.x))
+
+
+def fit_emulator(
+    x: np.ndarray, values: np.ndarray, warm: Emulator | None = None, *, vary_noise: bool = True
+) -> Emulator:
+    """Fit values that are not all equal. `warm` is an earlier fit to start from."""
+    from emucal.emulators.fitting import fit
+
+    offset, unit = float(values.mean()), float(values.std())
+    y = (values - offset) / unit
+    steps = 40 if warm is None else 12
+    if warm is None or warm.noise is None:
+        hyper = fit(x, y, start=warm.hyper if warm else None, steps=steps)
+        gp = GP(x, y, hyper)
+    else:
+        hyper = warm.hyper
+        gp = GP(x, y, hyper, warm._shape(x))
+
+    noise, shape, honest = None, np.ones(len(y)), np.ones(len(y))
+    if vary_noise and hyper.noise >= _DETERMINISTIC:
+        noise, shape, honest = _fit_noise(x, gp, warm.noise.hyper if warm and warm.noise else None)
+        hyper = fit(x, y, shape=shape, start=replace(hyper, noise=_level(gp, shape)), steps=15)
+        if hyper.noise < _DETERMINISTIC:
+            noise, shape, honest = None, np.ones(len(y)), np.ones(len(y))
+    hyper, gp = _without_idle_inputs(x, y, hyper, shape)
+    residuals, variance = gp.leave_one_out()
+    standardised = residuals / np.sqrt(variance + hyper.noise * honest)
+    return Emulator(x, y, offset, unit, hyper, noise, standardised)
+
+
+def leave_one_out_score(x: np.ndarray, values: np.ndarray) -> float:
+    """The mean log density of each value under a quick fit to the others."""
+    from emucal.emulators.fitting import fit
+
+    y = (values - values.mean()) / values.std()
+    gp = GP(x, y, fit(x, y, steps=12))
+    residuals, variance = gp.leave_one_out()
+    total = variance + gp.noise
+    return float(-0.5 * np.mean(residuals**2 / total + np.log(total)) - np.log(values.std()))
+
+
+def _noise_squares(gp: GP) -> np.ndarray:
+    """The part of each squared leave-one-out residual that is owed to noise."""
+    residuals, variance = gp.leave_one_out()
+    return residuals**2 * gp.noise / (gp.noise + variance)
+
+
+def _level(gp: GP, shape: np.ndarray) -> float:
+    return float(np.mean(_noise_squares(gp) / shape)) + 1e-12
+
+
+def _fit_noise(
+    x: np.ndarray, gp: GP, start: Hyperparameters | None
+) -> tuple[Noise, np.ndarray, np.ndarray]:
+    """The noise model, its shape at `x`, and that shape with each run's own residual left out.
+
+    Squared residuals are scaled chi-squares. Fisher scoring turns them into working values with
+    a variance of 2, where their logs would have 4.9, so it needs under half the runs.
+    """
+    from emucal.emulators.fitting import fit
+
+    squares = _noise_squares(gp)
+    squares = squares / squares.mean() + 1e-6
+    hyper = start or Hyperparameters(np.full(x.shape[1], 0.5 * np.sqrt(x.shape[1])), 2.0, 2.0)
+    working = np.log(squares) + 1.27  # the log of a chi-square has mean -1.27
+    for refit in (False, True):
+        centre = float(working.mean())
+        if refit:
+            hyper = fit(
+                x, working - centre, start=hyper, least_noise=2, least_lengthscale=0.1, steps=10
+            )
+        model = GP(x, working - centre, hyper)
+        for _ in range(3):
+            level = centre + model.fitted()
+            working = level + np.minimum(squares / np.exp(level), 10) - 1
+            model.condition(working - centre)
+    honest = working - model.leave_one_out()[0]
+    return Noise(hyper, centre, working - centre), np.exp(centre + model.fitted()), np.exp(honest)
+
+
+def _without_idle_inputs(
+    x: np.ndarray, y: np.ndarray, hyper: Hyperparameters, shape: np.ndarray
+) -> tuple[Hyperparameters, GP]:
+    """Ignore inputs with very long length scales, if the runs are as likely without them."""
+    gp = GP(x, y, hyper, shape)
+    idle = hyper.lengthscales > 15 * max(hyper.lengthscales.min(), np.sqrt(hyper.variance))
+    if idle.any():
+        fewer = replace(hyper, lengthscales=np.where(idle, np.inf, hyper.lengthscales))
+        smaller = GP(x, y, fewer, shape)
+        if smaller.log_likelihood() > gp.log_likelihood() - 1:
+            return fewer, smaller
+    return hyper, gp

@@ -1,0 +1,72 @@
+"""Increasing maps of the whole real line, under which an output may be easier to emulate."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from emucal.emulators.emulator import leave_one_out_score
+
+_MARGIN = 0.1  # of log density a run: what a transform must gain to be worth having
+_MOST_POINTS = 100
+
+
+@dataclass(frozen=True)
+class Transform:
+    """`log` is asinh((y - centre) / width): a log that also takes zeros and negative values."""
+
+    kind: Literal["identity", "sqrt", "log"] = "identity"
+    centre: float = 0.0
+    width: float = 1.0
+
+    def __call__(self, y: np.ndarray) -> np.ndarray:
+        z = (y - self.centre) / self.width
+        if self.kind == "sqrt":
+            return np.sign(z) * (np.sqrt(np.abs(z) + 1) - 1)
+        return np.arcsinh(z) if self.kind == "log" else z
+
+    def inverse(self, t: np.ndarray) -> np.ndarray:
+        if self.kind == "sqrt":
+            t = np.sign(t) * ((np.abs(t) + 1) ** 2 - 1)
+        elif self.kind == "log":
+            t = np.sinh(np.clip(t, -200, 200))
+        return self.centre + self.width * t
+
+    def slope(self, y: np.ndarray, step: np.ndarray | float = 0.0) -> np.ndarray:
+        """The mean slope between y - step and y + step."""
+        step = np.maximum(step, 1e-6 * (self.width + np.abs(y - self.centre)))
+        return (self(y + step) - self(y - step)) / (2 * step)
+
+
+def choose_transform(x: np.ndarray, values: np.ndarray, anchor: np.ndarray) -> Transform:
+    """The transform under which leave-one-out best predicts `values` (n, columns)."""
+    varying = np.flatnonzero(np.ptp(values, axis=0) > 0)
+    columns = np.unique(varying[(len(varying) * np.array([0.2, 0.5, 0.8])).astype(int)])
+    rows = np.linspace(0, len(x) - 1, min(len(x), _MOST_POINTS)).astype(int)
+
+    def score(transform: Transform) -> float:
+        scores = [
+            leave_one_out_score(x[rows], transform(y)) + np.log(transform.slope(y)).mean()
+            for y in values[rows][:, columns].T
+            if np.ptp(transform(y)) > 0
+        ]
+        return float(np.mean(scores or [0])) + _MARGIN * (transform.kind == "identity")
+
+    candidates = _candidates(values, anchor)
+    return max(candidates, key=score) if len(candidates) > 1 else candidates[0]
+
+
+def _candidates(values: np.ndarray, anchor: np.ndarray) -> list[Transform]:
+    candidates = [Transform(width=float(np.abs(values).max()))]
+    if values.min() >= 0 and values.max() > 3 * values.min():
+        # Resolving values far below the target's would only magnify what does not matter.
+        sizes = np.abs(anchor[anchor != 0])
+        width = max(values[values > 0].min(), 0.02 * sizes.min() if len(sizes) else 0)
+        candidates += [Transform("sqrt", 0.0, float(width)), Transform("log", 0.0, float(width))]
+    else:
+        # Heavy tails, on either side.
+        centre = float(np.median(values))
+        typical, far = np.quantile(np.abs(values - centre), [0.5, 1])
+        if far > 6 * typical > 0:
+            candidates.append(Transform("log", centre, float(typical)))
+    return candidates

@@ -1,0 +1,1 @@
+"""What joins algorithms to runs: budget, seeds, failures and resume, written once."""

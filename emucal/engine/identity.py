@@ -1,0 +1,86 @@
+"""What a study file remembers of its problem, so that runs of different ones are never mixed."""
+
+import json
+from typing import Any
+
+from emucal.errors import ProblemError
+from emucal.problem.parameters import prior_from_spec
+from emucal.problem.problem import Problem, target_from_spec
+from emucal.problem.space import Constraint, Space
+from emucal.runs.fingerprint import fingerprint
+from emucal.runs.ledger import Ledger, dumps
+
+
+def problem_spec(problem: Problem) -> dict[str, Any]:
+    """The problem as data, less its parameters, which are the same for the whole file."""
+
+    def code(function: Any) -> str | None:
+        return None if function is None else fingerprint(function)
+
+    targets = {
+        name: {key: code(v) if callable(v) else v for key, v in target._spec().items()}
+        for name, target in problem.targets.items()
+    }
+    return {
+        "targets": targets,
+        "constraint": code(problem.space.constraint),
+        "requirement": code(problem.requirement),
+    }
+
+
+def stored_problem(ledger: Ledger, constraint: Constraint | None) -> tuple[Problem, int]:
+    """The problem of the latest call, and its id."""
+    calls = ledger.calls()
+    problem_id = calls[0].problem if calls else 1
+    if ledger.setting("parameters") is None:
+        raise ProblemError(f"{ledger.path} holds no study yet.")
+    spec = ledger.problem_spec(problem_id)
+    priors = {name: prior_from_spec(prior) for name, prior in ledger.setting("parameters").items()}
+    space = Space(priors, constraint)
+    space.constraint_lost = spec["constraint"] is not None and constraint is None
+    targets = {name: target_from_spec(target) for name, target in spec["targets"].items()}
+    return Problem(space, targets), problem_id
+
+
+def check_same_study(ledger: Ledger, space: Space, seed: int, source: str | None) -> None:
+    """Refuse a file whose runs came from other parameters, another seed or other code."""
+    if not ledger.query("SELECT 1 FROM runs LIMIT 1"):
+        return
+    stored, given = ledger.setting("parameters"), json.loads(dumps(space.spec()))
+    differences = [
+        f"{name!r} was {_spelling(stored.get(name))} and is now {_spelling(given.get(name))}"
+        for name in stored | given
+        if stored.get(name) != given.get(name)
+    ]
+    if differences:
+        raise ProblemError(
+            f"{ledger.path} holds a study with other parameters: {'; '.join(differences)}. "
+            "Restore them, or use another path."
+        )
+    if ledger.setting("seed") != seed:
+        raise ProblemError(
+            f"{ledger.path} holds a study with seed {ledger.setting('seed')}, not {seed}. "
+            "Give that seed to continue it, or use another path."
+        )
+    if source_changed(ledger, source) and has_good_runs(ledger):
+        raise ProblemError(
+            f"The simulator has changed since the runs in {ledger.path} were made. Use another "
+            "path or, if the change cannot affect its outputs, pass trust_runs=True "
+            "(--trust-runs on the command line)."
+        )
+
+
+def source_changed(ledger: Ledger, source: str | None) -> bool:
+    return source is not None and ledger.setting("simulator") not in (None, source)
+
+
+def has_good_runs(ledger: Ledger) -> bool:
+    return bool(ledger.query("SELECT 1 FROM runs WHERE status = 'ok' LIMIT 1"))
+
+
+def _spelling(spec: dict[str, Any] | None) -> str:
+    if spec is None:
+        return "absent"
+    fields = spec.get("arguments") or {k: v for k, v in spec.items() if k != "kind"}
+    arguments = ", ".join(f"{key}={value!r:.200}" for key, value in fields.items())
+    return f"{spec.get('name', spec['kind'])}({arguments})"

@@ -1,0 +1,1 @@
+"""Approximate Bayesian computation: the kernel, the samplers and the posterior."""

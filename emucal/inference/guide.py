@@ -1,0 +1,77 @@
+"""What the emulators expect of a run: sqrt(E[K²]), the best shape for a proposal.
+
+For a kernel that accepts or rejects, that is the square root of the chance of a match.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from emucal.emulators.bank import Bank
+from emucal.emulators.gaussian import log_hit
+from emucal.matching.envelope import fit_mixture
+from emucal.problem.state import Array
+
+_LEAST_VIABLE = 0.003
+_CAUTION = 1.25  # on the kernel's variance: too wide a proposal costs little, too narrow a lot
+
+
+@dataclass(frozen=True)
+class Guide:
+    """The standardised noise of the bank's components is a mixture of normals."""
+
+    bank: Bank
+    blur: Array  # the covariance of K², between components
+    weights: Array
+    means: Array
+    covariances: Array
+
+    def log_promise(self, features: np.ndarray) -> np.ndarray:
+        log_viable = np.log(np.maximum(self.bank.viable(features), _LEAST_VIABLE))
+        if not self.bank.components:
+            return log_viable / 2
+        mean, ensemble, emulator = self.bank.predict(features)
+        sd = np.sqrt(ensemble + emulator)
+        low, high = np.array([[c.low, c.high] for c in self.bank.components]).T
+        # K² is 1 up to an interval's ends and then falls off, which a wider box with half the
+        # blur imitates.
+        wide = low < high
+        margin = np.where(wide, np.sqrt(np.pi / 2 * self.blur.diagonal()), 0)
+        blur = self.blur * np.where(np.diag(wide), 0.5, 1)
+        terms = []
+        for weight, shift, covariance in zip(
+            self.weights, self.means, self.covariances, strict=True
+        ):
+            width = np.sqrt(covariance.diagonal())
+            correlation = covariance / np.outer(width, width)
+            centre, spread = mean + sd * shift[:, None], sd * width[:, None]
+            hit, _ = log_hit(centre, spread, correlation, blur, low - margin, high + margin)
+            terms.append(np.log(weight) + hit)
+        return (np.logaddexp.reduce(terms, axis=0) + log_viable) / 2
+
+
+def make_guide(bank: Bank, scale: np.ndarray, tolerance: float) -> Guide:
+    """`scale` is the tolerance's unit, as a covariance between the bank's components."""
+    if not bank.components:
+        return Guide(bank, *np.zeros((4, 0)))
+    blur = _CAUTION * (bank.stated + tolerance**2 * scale) / 2
+    return Guide(bank, blur, *_noise_mixture(bank))
+
+
+def _noise_mixture(bank: Bank) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One normal, unless the residuals show heavy tails, skew or several modes."""
+    residuals = bank.residuals
+    n, k = residuals.shape
+    sd = np.maximum(np.sqrt(np.mean(residuals**2, axis=0)), 0.8)
+    normal = bank.correlation * np.outer(sd, sd)
+    most = min(6, n // (4 * (k + 1) * (k + 2) // 2 + 8))
+    if most > 1:
+        fits = [fit_mixture(residuals, count, floor=0.01) for count in range(1, most + 1)]
+        weights, means, covariances, bic = min(fits, key=lambda fit: fit[3])
+        if bic < fits[0][3] - 6:
+            return (
+                np.r_[0.1, 0.9 * weights],
+                np.vstack([np.zeros(k), means]),
+                np.concatenate([normal[None], covariances]),
+            )
+    return np.ones(1), np.zeros((1, k)), normal[None]

@@ -1,0 +1,148 @@
+"""Importance weights for runs that were proposed in several rounds.
+
+A round's *intensity* is its expected number of runs per unit of prior mass. Taken together, the
+runs come from the sum of the rounds' intensities, so each weighs K / sum (the balance heuristic).
+This is right even where a round could not reach, and no early run gets an outsized weight.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from emucal.inference.kernel import (
+    Tolerance,
+    effective_size,
+    ess_goal,
+    log_kernel,
+    smallest_tolerance,
+)
+from emucal.matching.no_match import ADVICE, describe_miss, no_match, out_of_reach
+from emucal.problem.covariance import Scale
+from emucal.problem.problem import Evidence, Problem
+from emucal.problem.stage import Batch, Done, History, State
+from emucal.problem.state import Array, to_state
+
+LogIntensity = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A posterior, as data: run `ids[i]` weighs exp(log_ratio[i]) × K."""
+
+    ids: Array
+    log_ratio: Array  # log(prior / proposal), up to a constant
+    scale: Scale
+    tolerance: float
+    chain_ess: float | None = None  # of a Markov chain, whose weights have K in them already
+
+
+@dataclass(frozen=True)
+class Pool:
+    """The runs of a call whose proposal density is known."""
+
+    problem: Problem
+    runs: Evidence
+    log_total: np.ndarray
+
+    @classmethod
+    def of(cls, history: History) -> "Pool":
+        batches = _pooled(history)
+        ids = np.concatenate([np.zeros(0, dtype=int), *(batch.ids for batch in batches)])
+        log_total = np.array(batches[-1].state["log_total"] if batches else [])
+        return cls(history.problem, history.evidence.of(ids), log_total)
+
+    def log_weights(self, scale: Scale, tolerance: float) -> np.ndarray:
+        return log_kernel(self.problem, self.runs.values, scale, tolerance) - self.log_total
+
+    def ess(self, scale: Scale, tolerance: float) -> float:
+        return effective_size(self.log_weights(scale, tolerance))
+
+    def tolerance_for(self, scale: Scale, goal: float) -> float:
+        return smallest_tolerance(lambda tolerance: self.ess(scale, tolerance), goal)
+
+
+def extended_total(
+    history: History, positions: np.ndarray, new: LogIntensity, old: Callable[[Batch], LogIntensity]
+) -> np.ndarray:
+    """The log of the summed intensities at the pooled runs and then at a new round's."""
+    pool = Pool.of(history)
+    earlier = np.full(len(positions), -np.inf)
+    for batch in _pooled(history):
+        first_wave = batch.stage == "wave 1"  # drawn from the prior, so its intensity is flat
+        intensity = batch.state["log_total"][0] if first_wave else old(batch)(positions)
+        earlier = np.logaddexp(earlier, intensity)
+    everywhere = np.vstack([pool.runs.positions, positions])
+    return np.logaddexp(np.r_[pool.log_total, earlier], new(everywhere))
+
+
+def round_size(history: History) -> int:
+    """Rounds grow with the runs so far, so that their number is logarithmic in the budget."""
+    first = min(20 + 10 * history.problem.space.dimension, max(history.budget // 8, 5))
+    size = max(first, int(0.3 * history.used))
+    return history.left if history.left < 1.5 * size else size
+
+
+def conclude(history: History, scale: Scale, tolerance: Tolerance) -> Done:
+    pool = Pool.of(history)
+    if tolerance == "auto":
+        tolerance = pool.tolerance_for(scale, ess_goal(len(pool.runs)))
+    ess = pool.ess(scale, tolerance)
+    if trouble := unmatched(history, scale, tolerance, ess):
+        return Done({"no_match": trouble})
+    sample = Sample(pool.runs.ids, -pool.log_total, scale, tolerance)
+    return Done({"posterior": to_state(sample)}, ess=ess)
+
+
+def unmatched(history: History, scale: Scale, tolerance: float, ess: float) -> State | None:
+    """Why the runs give no posterior, if they do not."""
+    problem, runs = history.problem, history.evidence
+    if not runs.ok.any():
+        return no_match(f"None of the {len(runs)} runs was good and met the requirement.", [])
+    # With K normalised, even hopeless runs would share a weight of 1 between them.
+    gaps = np.abs(problem.gap(runs.values[runs.ok]))
+    reach = 4 * np.hypot(problem.stated, max(tolerance, 1) * scale.sd)
+    far = gaps.min(axis=0) > reach
+    missed = out_of_reach(problem, runs, [n for n, at in problem.columns.items() if far[at].any()])
+    if missed:
+        lines = [describe_miss(problem, runs, name) for name in missed]
+        return no_match("\n".join(["No run fits the targets.", *lines, ADVICE]), missed)
+    if ess > 0:
+        return None
+    met = {
+        name: int(((gaps[:, at] == 0) | (problem.stated[at] > 0)).all(axis=1).sum())
+        for name, at in problem.columns.items()
+    }
+    counts = ", ".join(f"{name!r} by {count}" for name, count in met.items())
+    return no_match(
+        f"No run met all the targets at once at tolerance {tolerance:g}. Of {len(gaps)} good "
+        f'runs, each was met as follows: {counts}. Repeat the call with tolerance="auto", which '
+        "weighs the same runs again at no cost, or with a larger budget.",
+        [name for name, count in met.items() if count == 0] or list(met),
+    )
+
+
+def hopeless(history: History, tolerance: Tolerance) -> Done | None:
+    """Stop early if a continuous output has to equal its target exactly."""
+    problem, runs = history.problem, history.evidence
+    values = runs.values[runs.ok]
+    if tolerance != 0 or len(values) < 20 or not history.batches:
+        return None
+    exact = np.flatnonzero((problem.low == problem.high) & (problem.stated == 0))
+    y = values[:, exact]
+    # Counts and ratios of counts repeat, or have few decimals.
+    continuous = (np.diff(np.sort(y, axis=0), axis=0) > 0).all(axis=0)
+    continuous &= (np.abs(y - y.round(6)) > 1e-10 * np.abs(y)).mean(axis=0) > 0.9
+    continuous &= (y != problem.low[exact]).all(axis=0)
+    names = [name for name, at in problem.columns.items() if np.isin(at, exact[continuous]).any()]
+    if not names:
+        return None
+    message = (
+        f"At tolerance 0 a run must equal {', '.join(map(repr, names))} exactly, and a continuous "
+        'output never does. State an `sd`, or use tolerance="auto". The runs are kept.'
+    )
+    return Done({"no_match": no_match(message, names)})
+
+
+def _pooled(history: History) -> list[Batch]:
+    return [batch for batch in history.batches if "log_total" in batch.state]

@@ -1,0 +1,140 @@
+"""The posterior: real runs, each with a weight."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from emucal.errors import NoMatch, ProblemError
+from emucal.inference.kernel import Tolerance, ess_goal, log_kernel, normalised
+from emucal.inference.pool import Pool, Sample
+from emucal.inference.smoothing import Smoother
+from emucal.matching.region import Region
+from emucal.problem.checks import number, whole
+from emucal.problem.parameters import Choice
+from emucal.problem.problem import Evidence, Problem
+from emucal.problem.space import MAX_DRAWS
+
+_NEGLIGIBLE = 0.01  # of a typical particle's weight
+
+
+def checked_tolerance(tolerance: object) -> Tolerance:
+    if isinstance(tolerance, str):
+        if tolerance != "auto":
+            raise ProblemError(f'`tolerance` must be "auto" or a number, not {tolerance!r}.')
+        return "auto"
+    return number(tolerance, "`tolerance`", least=0)
+
+
+def weigh(problem: Problem, evidence: Evidence, sample: Sample) -> tuple[Evidence, np.ndarray]:
+    """The particles and their weights.
+
+    A run of negligible weight w is kept with the chance w / floor, and then weighs the floor. That
+    is without bias, and leaves no long tail of runs that matched in name only.
+    """
+    runs = evidence.of(sample.ids)
+    log_k = log_kernel(problem, runs.values, sample.scale, sample.tolerance)
+    weights = normalised(sample.log_ratio + log_k)
+    floor = _NEGLIGIBLE * (weights**2).sum()
+    keep = weights > floor * np.random.default_rng(0).random(len(weights))
+    weights = np.maximum(weights[keep], floor)
+    return runs[keep], weights / (weights.sum() or 1)
+
+
+class Posterior:
+    """Weighted particles. Each is a real run, unless `confirmed` is False."""
+
+    confirmed = True
+
+    def __init__(self, problem: Problem, evidence: Evidence, sample: Sample) -> None:
+        self._problem, self._sample = problem, sample
+        self._evidence = evidence.of(sample.ids)
+        self._runs, self._weights = weigh(problem, evidence, sample)
+        if not len(self._runs):
+            raise NoMatch(
+                f"No run matches at tolerance {sample.tolerance:g}. Try a larger one.",
+                list(problem.targets),
+            )
+
+    @property
+    def particles(self) -> pd.DataFrame:
+        """The parameters, indexed by the id of the run that confirmed each."""
+        frame = self._problem.space.frame(self._runs.positions)
+        return frame.set_axis(pd.Index(self._runs.ids, name="run"))
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self._weights.copy()
+
+    @property
+    def ess(self) -> float:
+        """The effective sample size: how many independent draws the particles are worth."""
+        return float(1 / (self._weights**2).sum())
+
+    @property
+    def tolerance(self) -> float:
+        return self._sample.tolerance
+
+    def summary(self) -> pd.DataFrame:
+        """Mean, sd, median and 95% interval. A Choice has a row an item, with its probability."""
+        rows, weights = {}, self._weights
+        for name, column in self.particles.items():
+            prior = self._problem.space.priors.get(name)
+            if isinstance(prior, Choice):
+                for item in prior.items:
+                    rows[f"{name}={item}"] = [weights[column == item].sum(), *[np.nan] * 4]
+                continue
+            x = column.to_numpy(dtype=float)
+            mean = weights @ x
+            unbiased = 1 - (weights**2).sum()
+            sd = np.sqrt(weights @ (x - mean) ** 2 / unbiased) if unbiased > 1e-9 else np.nan
+            levels = quantiles(x, weights, [0.025, 0.5, 0.975], discrete=column.dtype.kind == "i")
+            rows[name] = [mean, sd, *levels]
+        columns = ["mean", "sd", "2.5%", "50%", "97.5%"]
+        return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+
+    def sample(self, n: int, seed: int = 0) -> pd.DataFrame:
+        """`n` equally weighted draws, smoothed, inside the prior's support."""
+        n = whole(n, "n", least=1, most=MAX_DRAWS)
+        rng = np.random.default_rng(whole(seed, "seed", least=0))
+        return self._problem.space.frame(self._smoother.draw(n, rng))
+
+    def at(self, tolerance: Tolerance) -> "Posterior":
+        """The same runs, weighed at another tolerance."""
+        tolerance, sample = checked_tolerance(tolerance), self._sample
+        if tolerance == "auto":
+            pool = Pool(self._problem, self._evidence, -sample.log_ratio)
+            tolerance = pool.tolerance_for(sample.scale, ess_goal(len(sample.ids)))
+        return Posterior(self._problem, self._evidence, replace(sample, tolerance=tolerance))
+
+    @cached_property
+    def _smoother(self) -> Smoother:
+        return Smoother(self._problem.space, self._runs.positions, self._weights)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Posterior: {len(self._runs)} particles, effective sample size {self.ess:.0f}, "
+            f"tolerance {self.tolerance:.3g}>"
+        )
+
+
+@dataclass(frozen=True)
+class Calibration:
+    region: Region
+    posterior: Posterior
+
+
+def quantiles(
+    x: np.ndarray, weights: np.ndarray, levels: list[float], *, discrete: bool = False
+) -> np.ndarray:
+    """Weighted quantiles, placed so that an interval covers a fresh draw as often as it says.
+
+    With equal weights, the i-th of n values stands at i / (n + 1). The usual (i - 1/2) / n would
+    make a 95% interval from 40 particles cover 93%.
+    """
+    if discrete:
+        return np.quantile(x, levels, weights=weights, method="inverted_cdf")
+    order, one = np.argsort(x), (weights**2).sum()
+    middles = np.cumsum(weights[order]) - weights[order] / 2
+    return np.interp(levels, (middles + one / 2) / (1 + one), x[order])

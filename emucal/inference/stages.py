@@ -1,0 +1,44 @@
+"""The stages behind `Study.abc` and `Study.calibrate`."""
+
+from dataclasses import replace
+
+from emucal.errors import ProblemError
+from emucal.inference.guided import guided, reopened
+from emucal.inference.kernel import Tolerance
+from emucal.inference.pool import Sample, hopeless
+from emucal.inference.posterior import weigh
+from emucal.matching.region import Match
+from emucal.matching.waves import emulated_waves
+from emucal.problem.stage import Done, History, Plan
+from emucal.problem.state import from_state, to_state
+
+SAMPLERS = {"guided": guided}
+
+
+def abc(history: History, match: Match, method: str, tolerance: Tolerance) -> Plan | Done:
+    step = hopeless(history, tolerance) or SAMPLERS[method](history, match, tolerance)
+    return replace(step, volume=match.population.volume)
+
+
+def calibrate(history: History, tolerance: Tolerance) -> Plan | Done:
+    """Waves on at most half the budget, then guided ABC on the rest."""
+    rounds = history.staged("abc")
+    if rounds:
+        region = rounds[0].state["region"]
+    else:
+        step = hopeless(history, tolerance) or emulated_waves(history, 3.0, before_abc=True)
+        if isinstance(step, Plan) or "no_match" in step.state:
+            return step
+        if history.left <= 0:
+            raise ProblemError(f"The waves took {history.used} runs; ABC needs a larger budget.")
+        region = step.state["region"]
+    match = history.remember("region", from_state, Match, region)
+
+    step = abc(history, match, "guided", tolerance)
+    if isinstance(step, Plan):
+        return step if rounds else replace(step, state=step.state | {"region": region})
+    if "posterior" in step.state:
+        sample = from_state(Sample, step.state["posterior"])
+        particles, _ = weigh(history.problem, history.evidence, sample)
+        match = reopened(history, match, particles.positions)
+    return Done(step.state | {"region": to_state(match)}, match.population.volume, step.ess)

@@ -1,0 +1,1 @@
+"""History matching: implausibility, regions and waves."""

@@ -1,0 +1,103 @@
+"""Implausibility: I = gap / sqrt(V_observation + V_discrepancy + V_ensemble + V_emulator)."""
+
+import numpy as np
+from scipy import special, stats
+
+from emucal.emulators.bank import Bank, Component
+from emucal.emulators.gaussian import log_hit
+
+_LEAST_VIABLE = 0.1  # below this relative chance of a good run, a point is implausible
+_MOST_JOINT_INFLATION = 3.0
+FAILURES = "failed runs"
+
+
+def implausibility(gap: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
+    """With no variance at all, any gap is infinitely implausible."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(gap == 0, 0.0, np.abs(gap) / np.sqrt(variance))
+
+
+def widening(cutoff: float, tests: int) -> float:
+    """The factor on the cutoff at which `tests` tests rule out the truth as rarely as one."""
+    return float(-special.ndtri_exp(special.log_ndtr(-cutoff) - np.log(max(tests, 1))) / cutoff)
+
+
+class Screen:
+    """The tests of one bank. Scores are divided by the widening, to compare with the cutoff.
+
+    Each valid emulator is a test, and so is each series as a whole, with its correlated noise.
+    """
+
+    def __init__(self, bank: Bank, cutoff: float) -> None:
+        self.bank, self.cutoff = bank, cutoff
+        valid = np.array([component.emulator.valid for component in bank.components])
+        self.components = [bank.components[i] for i in np.flatnonzero(valid)]
+        joint = [at[valid[at]] for at in bank.members() if valid[at].sum() > 1]
+        self.widening = widening(cutoff, len(self.components) + len(joint))
+        self._tail = 2 * special.ndtr(-min(cutoff * self.widening, 30))
+        self._joint = [(at, self._joint_inflation(at)) for at in joint]
+        self._joint = [(at, by) for at, by in self._joint if by <= _MOST_JOINT_INFLATION]
+
+    def scores(self, features: np.ndarray) -> dict[str, np.ndarray]:
+        """Every test's score at every point."""
+        x = self.bank.inputs(features)
+        scores = {c.name: self._score(c, *c.emulator.predict(x)) for c in self.components}
+        for at, inflation in self._joint:
+            name = self.bank.components[at[0]].name + " and the rest of its series"
+            scores[name] = self._joint_score(x, at, inflation)
+        if self.bank.viability is not None:
+            scores[FAILURES] = self._viability_score(features)
+        return scores
+
+    def worst(self, features: np.ndarray) -> np.ndarray:
+        return np.max([np.zeros(len(features)), *self.scores(features).values()], axis=0)
+
+    def passes(self, features: np.ndarray, bound: float) -> np.ndarray:
+        """`worst(features) < bound`, dropping candidates test by test."""
+        x, alive = self.bank.inputs(features), np.arange(len(features))
+        for c in self.components:
+            # The emulator's variance is the costly part, and often its range settles the matter.
+            mean, ensemble, most = c.emulator.predict(x[alive], bound_variance=True)
+            keep = self._score(c, mean, ensemble, most) < bound
+            unsure = keep & (self._score(c, mean, ensemble, 0 * most) >= bound)
+            keep[unsure] = self._score(c, *c.emulator.predict(x[alive[unsure]])) < bound
+            alive = alive[keep]
+        for at, inflation in self._joint:
+            alive = alive[self._joint_score(x[alive], at, inflation) < bound]
+        if bound <= self.cutoff / (1 - _LEAST_VIABLE):
+            alive = alive[self._viability_score(features[alive]) < bound]
+        passed = np.zeros(len(features), dtype=bool)
+        passed[alive] = True
+        return passed
+
+    def _score(
+        self, c: Component, mean: np.ndarray, ensemble: np.ndarray, emulator: np.ndarray
+    ) -> np.ndarray:
+        gap = mean - np.clip(mean, c.low, c.high)
+        stated = np.where(gap < 0, c.stated_below, c.stated_above)
+        variance = stated + c.truncation + c.emulator.inflation**2 * (ensemble + emulator)
+        return implausibility(gap, variance) / self.widening
+
+    def _viability_score(self, features: np.ndarray) -> np.ndarray:
+        return self.cutoff * (1 - self.bank.viable(features)) / (1 - _LEAST_VIABLE)
+
+    def _joint_score(self, x: np.ndarray, at: np.ndarray, inflation: float) -> np.ndarray:
+        """The Mahalanobis distance, scaled so that its chi-square's tail falls at the cutoff."""
+        components = [self.bank.components[i] for i in at]
+        mean, ensemble, emulator = np.stack([c.emulator.predict(x) for c in components], axis=1)
+        target = np.array([c.low for c in components])
+        blur = self.bank.stated[np.ix_(at, at)].copy()
+        wider = [max(c.stated_below, c.stated_above) + c.truncation for c in components]
+        np.fill_diagonal(blur, np.maximum(blur.diagonal(), wider))
+        sd, correlation = inflation * np.sqrt(ensemble + emulator), self._correlation(at)
+        _, distance = log_hit(mean, sd, correlation, blur, target, target)
+        return self.cutoff * np.sqrt(distance / stats.chi2.isf(self._tail, len(at)))
+
+    def _correlation(self, at: np.ndarray) -> np.ndarray:
+        # Noise that is nearly confined to a line here may bend away from it elsewhere.
+        return 0.9 * self.bank.correlation[np.ix_(at, at)] + 0.1 * np.eye(len(at))
+
+    def _joint_inflation(self, at: np.ndarray) -> float:
+        z = np.array([self.bank.components[i].emulator.residuals for i in at])
+        distance = (z * np.linalg.solve(self._correlation(at), z)).sum(axis=0)
+        return float(np.sqrt(max(1, distance.max() / stats.chi2.isf(0.005, len(at)))))

@@ -1,0 +1,83 @@
+"""Why nothing fits: the message of a `NoMatch`, and the targets that it names."""
+
+import numpy as np
+
+from emucal.matching.implausibility import FAILURES
+from emucal.matching.population import Population
+from emucal.matching.rules import LOOSE, Emulated
+from emucal.problem.problem import Evidence, Problem
+from emucal.problem.stage import State
+
+ADVICE = (
+    "Check the targets' units, widen the priors, or state the errors that you expect (`sd`, "
+    "`discrepancy`). The runs are kept, and will be reused."
+)
+
+
+def no_match(message: str, targets: list[str]) -> State:
+    return {"message": message, "targets": targets}
+
+
+def explain_empty(problem: Problem, runs: Evidence, rule: Emulated, best: Population) -> State:
+    """Blame the targets that rule out the least implausible point."""
+    point = best.points[[rule.score(problem.space, best.points).argmin()]]
+    features = problem.space.features(point)
+    scores: dict[str, float] = {}
+    for screen in rule.screens:
+        by = 1 if screen is rule.screens[-1] else LOOSE
+        for test, score in screen.scores(features).items():
+            for name in _owners(problem, test):
+                scores[name] = max(scores.get(name, 0), float(score[0]) / by)
+    worst = max(scores.values())
+    blamed = [name for name, score in scores.items() if score >= min(rule.cutoff, worst) * 0.9]
+    return explain(problem, runs, blamed, point, scores)
+
+
+def explain(
+    problem: Problem, runs: Evidence, blamed: list[str], point: np.ndarray, scores: dict[str, float]
+) -> State:
+    """`scores` are the targets' implausibilities at `point`, the least implausible one."""
+    named = [name for name in blamed if name in problem.targets]
+    missed = out_of_reach(problem, runs, named)
+    lines = [describe_miss(problem, runs, name) for name in missed]
+    if not missed:
+        by = ", ".join(f"{name!r} ({scores[name]:.1f} sd)" for name in blamed)
+        lead = "These targets conflict" if len(blamed) > 1 else "This target is missed"
+        lines.append(f"{lead}: even the best parameters miss {by}.")
+    where = problem.space.frame(point).iloc[0].items()
+    at = ", ".join(f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}" for k, v in where)
+    lines += [f"The least implausible point is {at}.", ADVICE]
+    return no_match("\n".join(["Nothing in the prior fits the targets.", *lines]), missed or named)
+
+
+def out_of_reach(problem: Problem, runs: Evidence, names: list[str]) -> list[str]:
+    """The targets that lie beyond everything that the runs gave, stated errors allowed for."""
+    values = runs.values[runs.ok]
+    if not len(values):
+        return []
+    reach = 3 * problem.stated
+    beyond = (values.max(axis=0) + reach < problem.low) | (
+        values.min(axis=0) - reach > problem.reachable_high(runs)
+    )
+    return [name for name in names if beyond[problem.columns[name]].any()]
+
+
+def describe_miss(problem: Problem, runs: Evidence, name: str) -> str:
+    at = problem.columns[name]
+    values = runs.values[runs.ok]
+    gaps = np.abs(problem.gap(values))[:, at].min(axis=0)
+    column = at[(gaps - 3 * problem.stated[at]).argmax()]
+    low, high, seen = problem.low[column], problem.high[column], values[:, column]
+    wanted = f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"
+    point = f" at point {column - at[0]}" if len(at) > 1 else ""
+    return (
+        f"{name!r}{point} should be {wanted}, but {len(seen)} runs gave {seen.min():.6g} to "
+        f"{seen.max():.6g}: the nearest missed by {gaps[column - at[0]]:.3g}."
+    )
+
+
+def _owners(problem: Problem, test: str) -> list[str]:
+    """The target that a test of a `Screen` belongs to."""
+    if test in problem.targets or test == FAILURES:
+        return [test]
+    return [max((name for name in problem.targets if test.startswith(name)), key=len)]

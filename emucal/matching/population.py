@@ -1,0 +1,126 @@
+"""Finding a region, however small: by rejection, or by a population on a ladder of cutoffs."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from emucal.matching.envelope import Envelope, from_normal_scores, normal_scores
+from emucal.problem.space import Space
+from emucal.problem.state import Array
+
+SIZE = 1500
+_CHUNK = 10_000
+_MOST_DRAWS = 100_000
+_ENOUGH = 300  # survivors of rejection; with fewer, the ladder is cheaper and as exact
+_KEPT = 0.2  # of the population, at each rung
+_MOST_RUNGS = 60
+
+
+class Rule(Protocol):
+    """What says where a region is. The constraint is not its business."""
+
+    @property
+    def cutoff(self) -> float: ...
+
+    def score(self, space: Space, positions: np.ndarray) -> np.ndarray:
+        """The implausibility."""
+
+    def passes(self, space: Space, positions: np.ndarray, bound: float) -> np.ndarray:
+        """`score < bound`, quickly."""
+
+
+@dataclass(frozen=True)
+class Population:
+    """Draws from the prior within a region, or the least implausible points if it is empty."""
+
+    points: Array
+    volume: float
+
+
+def within(space: Space, rule: Rule, positions: np.ndarray, bound: float) -> np.ndarray:
+    inside = rule.passes(space, positions, bound)
+    inside[inside] = space.allowed(positions[inside])
+    return inside
+
+
+def survey(space: Space, rule: Rule, rng: np.random.Generator) -> Population:
+    found, drawn = np.empty((0, space.dimension)), 0
+    while len(found) < SIZE and drawn < _MOST_DRAWS:
+        candidates = rng.random((_CHUNK, space.dimension))
+        found = np.vstack([found, candidates[within(space, rule, candidates, rule.cutoff)]])
+        drawn += _CHUNK
+        if (len(found) + 3) * _MOST_DRAWS / drawn < _ENOUGH:
+            return _ladder(space, rule, rng)
+    return Population(found[:SIZE], min(len(found) / drawn / space.allowed_share, 1.0))
+
+
+def _ladder(space: Space, rule: Rule, rng: np.random.Generator) -> Population:
+    """Subset simulation: the volume is the product of the shares kept at each rung."""
+    points, volume, last = space.draw(min(4 * SIZE, _affordable(space)), rng), 1.0, np.inf
+    for _ in range(_MOST_RUNGS):
+        score = rule.score(space, points)
+        rung = np.sort(score)[int(_KEPT * len(score))]
+        # Discrete parameters give ties. A rung keeps them, unless nothing would then be dropped.
+        bound = max(rung * (1 + 1e-9) if rung < score.max() * (1 - 1e-9) else rung, rule.cutoff)
+        keep = score < bound * (1 - 1e-10)
+        stalled = last - bound < 0.01 * (bound - rule.cutoff)
+        if not keep.any() or (stalled and score.min() >= rule.cutoff):
+            break
+        volume, last = volume * keep.mean(), bound
+        points = spread(space, rule, bound, points[keep], SIZE, rng)
+        if bound == rule.cutoff:
+            return Population(points, volume)
+    return Population(points[:SIZE], 0.0)
+
+
+def _affordable(space: Space) -> int:
+    return max(int(1e6 * space.allowed_share), 100)
+
+
+def spread(
+    space: Space,
+    rule: Rule,
+    bound: float,
+    points: np.ndarray,
+    n: int,
+    rng: np.random.Generator,
+    steps: int = 6,
+) -> np.ndarray:
+    """`n` points from the prior where the score is below `bound`, by MCMC from such `points`.
+
+    Jumps to an envelope's draws carry points between disconnected parts, in the right
+    proportions. Steps along the difference of two points follow whatever shape a part has.
+    """
+    envelope = Envelope.around(points, len(points))
+    guides = normal_scores(points)
+    current = points[rng.permutation(max(n, len(points)))[:n] % len(points)]
+    for step in range(steps):
+        if step % 3 != 1:
+            proposed = envelope.draw(n, rng)
+            log_ratio = envelope.log_density(current) - envelope.log_density(proposed)
+        else:
+            z = normal_scores(current)
+            a, b = guides[rng.integers(len(guides), size=(2, n))]
+            moved = z + 10 ** rng.uniform(-1.5, 0, (n, 1)) * (a - b)
+            proposed, log_ratio = from_normal_scores(moved), 0.5 * (z**2 - moved**2).sum(axis=1)
+        accept = np.log(rng.random(n)) < log_ratio
+        accept[accept] = within(space, rule, proposed[accept], bound)
+        current[accept] = proposed[accept]
+    return current
+
+
+def draw(
+    space: Space, rule: Rule, population: Population, n: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Fresh draws from the prior within a region that is not empty."""
+    share = population.volume * space.allowed_share
+    found = np.empty((0, space.dimension))
+    if share > 2e-3 or n / share < 2e5:
+        for _ in range(100 + n // 10_000):
+            size = min(int(1.2 * (n - len(found)) / share) + 100, 500_000)
+            candidates = rng.random((size, space.dimension))
+            found = np.vstack([found, candidates[within(space, rule, candidates, rule.cutoff)]])
+            if len(found) >= n:
+                return found[:n]
+    return spread(space, rule, rule.cutoff, population.points, n, rng, steps=24)

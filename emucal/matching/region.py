@@ -1,0 +1,104 @@
+"""The region: what history matching has not ruled out."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emucal.errors import ProblemError
+from emucal.matching.population import Population, draw
+from emucal.matching.rules import AnyRule, Emulated
+from emucal.problem.checks import whole
+from emucal.problem.space import MAX_DRAWS, Space
+
+_CHUNK = 100_000
+
+
+@dataclass(frozen=True)
+class Match:
+    """The outcome of history matching, as data."""
+
+    rule: AnyRule
+    population: Population
+    waves: list[dict[str, Any]]
+    stop_reason: str
+
+    @classmethod
+    def whole_prior(cls, space: Space) -> "Match":
+        points = space.draw(500, np.random.default_rng(0))
+        return cls(Emulated(), Population(points, 1.0), [], "no history matching was done")
+
+
+class Region:
+    """The parameter values that history matching has not ruled out."""
+
+    def __init__(self, space: Space, match: Match) -> None:
+        self._space, self._match = space, match
+
+    @property
+    def volume(self) -> float:
+        """The share of the prior's mass that is in the region."""
+        return self._match.population.volume
+
+    @property
+    def stop_reason(self) -> str:
+        return self._match.stop_reason
+
+    @property
+    def waves(self) -> pd.DataFrame:
+        """A row a wave: its runs, the volume after it, validation, and the variance terms."""
+        table = pd.DataFrame(self._match.waves)
+        return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="wave"))
+
+    def contains(self, frame: Any) -> np.ndarray:
+        """For each row of parameter values, whether it is in the prior and not ruled out."""
+        rule, space = self._match.rule, self._space
+        if space.constraint_lost:
+            warnings.warn(
+                "This study had a constraint, which is not applied here. "
+                "Pass it to Study.open(path, constraint=...).",
+                stacklevel=2,
+            )
+
+        def inside(positions: np.ndarray) -> np.ndarray:
+            passed = rule.passes(space, positions, rule.cutoff)
+            passed[passed] = space.allowed(positions[passed])
+            return passed
+
+        return self._by_chunk(frame, inside, False)
+
+    def implausibility(self, frame: Any) -> np.ndarray:
+        """For each row, the score that is held against the cutoff; infinite outside the prior."""
+        return self._by_chunk(frame, lambda u: self._match.rule.score(self._space, u), np.inf)
+
+    def sample(self, n: int, seed: int = 0) -> pd.DataFrame:
+        """`n` draws from the prior within the region."""
+        n = whole(n, "n", least=1, most=MAX_DRAWS)
+        rng = np.random.default_rng(whole(seed, "seed", least=0))
+        match = self._match
+        if not self._space.constraint_lost:
+            return self._space.frame(draw(self._space, match.rule, match.population, n, rng))
+        stored = match.population.points
+        if n > len(stored):
+            raise ProblemError(
+                f"This study had a constraint, so only its {len(stored)} stored draws are at "
+                "hand. For more, pass it to Study.open(path, constraint=...)."
+            )
+        return self._space.frame(rng.permutation(stored)[:n])
+
+    def _by_chunk(self, frame: Any, function: Any, outside: Any) -> np.ndarray:
+        table = self._space.table(frame)
+        result = np.full(len(table), outside)
+        for start in range(0, len(table), _CHUNK):
+            positions = self._space.positions(table.iloc[start : start + _CHUNK])
+            rows = np.flatnonzero(~np.isnan(positions).any(axis=1))
+            result[start + rows] = function(positions[rows])
+        return result
+
+    def __repr__(self) -> str:
+        return (
+            f"<Region: {100 * self.volume:.3g}% of the prior after "
+            f"{len(self._match.waves)} waves; {self.stop_reason}>"
+        )

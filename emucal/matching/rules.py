@@ -1,0 +1,83 @@
+"""The rules that say where a region is."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from emucal.emulators.bank import Bank
+from emucal.matching.implausibility import Screen
+from emucal.problem.space import Space
+
+# An early emulator is overconfident now and then, and a nested region would never recover. So only
+# the newest wave binds at the cutoff; older ones bind at this multiple of it (7, for 3).
+LOOSE = 7 / 3
+
+
+@dataclass(frozen=True)
+class Emulated:
+    """The waves' banks, oldest first. With none, it is the whole prior.
+
+    `second_opinion` is later evidence: a point that it passes is in, if no wave firmly objects.
+    `stretch` divides every score, to take in matches that were found beyond the edge.
+    """
+
+    banks: list[Bank] = field(default_factory=list)
+    cutoff: float = 3.0
+    second_opinion: Bank | None = None
+    stretch: float = 1.0
+    kind: Literal["emulated"] = "emulated"
+
+    @cached_property
+    def screens(self) -> list[Screen]:
+        return [Screen(bank, self.cutoff) for bank in self.banks]
+
+    @cached_property
+    def _second(self) -> Screen | None:
+        return Screen(self.second_opinion, self.cutoff) if self.second_opinion else None
+
+    def with_wave(self, bank: Bank) -> "Emulated":
+        return replace(self, banks=[*self.banks, bank])
+
+    def score(self, space: Space, positions: np.ndarray) -> np.ndarray:
+        features = space.features(positions)
+        scores = [screen.worst(features) for screen in self.screens] or [np.zeros(len(positions))]
+        newest = scores[-1]
+        if self._second is not None:
+            newest = np.minimum(newest, self._second.worst(features))
+        return np.maximum(newest, np.max(scores, axis=0) / LOOSE) / self.stretch
+
+    def passes(self, space: Space, positions: np.ndarray, bound: float) -> np.ndarray:
+        if not self.banks:
+            return np.ones(len(positions), dtype=bool)
+        features, bound = space.features(positions), bound * self.stretch
+        passed = self.screens[-1].passes(features, bound)
+        if self._second is not None:
+            again = np.flatnonzero(~passed)
+            again = again[self.screens[-1].passes(features[again], bound * LOOSE)]
+            passed[again] = self._second.passes(features[again], bound)
+        return self._sift(self.screens[:-1], features, passed, bound * LOOSE)
+
+    def near(self, space: Space, positions: np.ndarray, slack: float = 1.0) -> np.ndarray:
+        """Where no wave firmly objects: the points that later evidence could still let in."""
+        everywhere = np.ones(len(positions), dtype=bool)
+        bound = self.cutoff * LOOSE * self.stretch * slack
+        return self._sift(self.screens, space.features(positions), everywhere, bound)
+
+    def firm_score(self, space: Space, positions: np.ndarray) -> np.ndarray:
+        """The least `slack` at which each position is `near`."""
+        features = space.features(positions)
+        scores = [np.zeros(len(positions)), *(screen.worst(features) for screen in self.screens)]
+        return np.max(scores, axis=0) / (self.cutoff * LOOSE * self.stretch)
+
+    @staticmethod
+    def _sift(
+        screens: list[Screen], features: np.ndarray, alive: np.ndarray, bound: float
+    ) -> np.ndarray:
+        for screen in reversed(screens):
+            alive[alive] = screen.passes(features[alive], bound)
+        return alive
+
+
+AnyRule = Emulated

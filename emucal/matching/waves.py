@@ -1,0 +1,164 @@
+"""Emulated history matching: design, run, fit, validate, screen, and again."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from emucal.emulators.bank import Bank, fit_bank
+from emucal.matching.designs import latin_hypercube, maximin
+from emucal.matching.no_match import explain_empty
+from emucal.matching.population import Population, survey
+from emucal.matching.region import Match
+from emucal.matching.rules import Emulated
+from emucal.problem.problem import Evidence, Problem
+from emucal.problem.space import Space
+from emucal.problem.stage import Done, History, Plan
+from emucal.problem.state import from_state, to_state
+
+_MOST_TRAINING = 400
+_STILL_SHRINKING = 0.9  # a wave that leaves more of the region than this has done nothing
+_WORTH_A_WAVE = 0.5  # the same before ABC, whose rounds also refit and yield particles besides
+_SMALL_SHARE = 0.05  # of the denominator; below it, a perfect emulator would change little
+
+
+@dataclass(frozen=True)
+class Wave:
+    """What one wave's runs taught. It is stored with the next plan."""
+
+    bank: Bank
+    row: dict[str, Any]
+
+
+def wave_size(space: Space, budget: int) -> int:
+    """Ten runs a parameter and twenty over, or what the budget allows for three waves."""
+    return min(20 + 10 * space.dimension, max(budget // 3, 5 + 2 * space.dimension))
+
+
+def emulated_waves(history: History, cutoff: float, *, before_abc: bool = False) -> Plan | Done:
+    problem, space = history.problem, history.problem.space
+    budget = history.budget // 2 if before_abc else history.budget
+    size, left = wave_size(space, budget), budget - history.used
+    if not history.batches:
+        return _first_wave(history, size)
+
+    waves = [
+        history.remember(("wave", i), from_state, Wave, batch.state["wave"])
+        for i, batch in enumerate(history.batches[1:])
+    ]
+    # A wave that left nothing binds no one: it is put to the test by one more, and replaced.
+    rule = Emulated([wave.bank for wave in waves if wave.row["volume"] > 0], cutoff)
+    near = rule.firm_score(space, history.evidence.positions)
+    bank = fit_bank(problem, training_runs(space, history.evidence, near))
+    rule = rule.with_wave(bank)
+    population = survey(space, rule, history.rng)
+    row, emulator_share = _describe(problem, bank, population, len(history.batches[-1].ids))
+    rows = [*(wave.row for wave in waves), row]
+
+    reason = _stop_reason([row["volume"] for row in rows], emulator_share, before_abc)
+    if reason is None and left < size / 2:
+        reason = "ABC needs the rest of the budget" if before_abc else "the budget is spent"
+    if reason is None:
+        positions = _design(history, bank, population, left if left < 1.5 * size else size)
+        state = {"wave": to_state(Wave(bank, row))}
+        return Plan(f"wave {len(rows) + 1}", positions, state, population.volume or None)
+    state = {"region": to_state(Match(rule, population, rows, reason))}
+    if population.volume == 0:
+        state["no_match"] = explain_empty(problem, history.evidence, rule, population)
+    return Done(state, population.volume)
+
+
+def training_runs(space: Space, runs: Evidence, firm_score: np.ndarray) -> Evidence:
+    """The runs in and near the region, chosen by their parameters and never by their outputs.
+
+    Beyond the cap, half are the latest, which lie where it matters most, and half are spread out.
+    """
+    fewest = min(len(runs), 20 + 10 * space.dimension)
+    runs = runs[firm_score <= max(1, np.sort(firm_score)[fewest - 1])]
+    most = max(_MOST_TRAINING, 15 * space.dimension)
+    if len(runs) <= most:
+        return runs
+    features, older = space.features(runs.positions), len(runs) - most // 2
+    spread = maximin(features[:older], most - most // 2, features[older:])
+    return runs[np.r_[np.unique(spread), older : len(runs)]]
+
+
+def _first_wave(history: History, size: int) -> Plan:
+    space, earlier = history.problem.space, history.evidence
+    design = latin_hypercube(space, size, history.rng)
+    if earlier.ok.any():
+        # An earlier run stands in for the design point that it lies nearest to.
+        features = space.features(design)
+        covered = np.unique(KDTree(features).query(space.features(earlier.positions))[1])
+        n = max(size - len(covered), size // 4)
+        candidates = space.draw(20 * size, history.rng)
+        known = space.features(earlier.positions[-_MOST_TRAINING:])
+        return Plan("wave 1", candidates[maximin(space.features(candidates), n, known)], {})
+    # These runs are draws from the prior, so they can be particles too.
+    return Plan("wave 1", design, {"log_total": np.full(size, np.log(size / space.allowed_share))})
+
+
+def _design(history: History, bank: Bank, population: Population, n: int) -> np.ndarray:
+    """Maximin among the survivors, thinned where runs tend to fail."""
+    space = history.problem.space
+    features = space.features(population.points)
+    luck = history.rng.random(len(features)) / np.maximum(bank.viable(features), 0.01) ** 2
+    # Few candidates a point: with many, maximin would choose only the region's outer corners.
+    pool = np.argsort(luck)[: 8 * n]
+    known = space.features(history.evidence.of(bank.ids).positions)
+    return population.points[pool[maximin(features[pool], n, known)]]
+
+
+def _stop_reason(volumes: list[float], emulator_share: float, before_abc: bool) -> str | None:
+    if len(volumes) < 2:
+        return None
+    if volumes[-1] == 0 or volumes[-2] == 0:
+        return "the region is empty" if volumes[-1] == volumes[-2] else None
+    if emulator_share < _SMALL_SHARE:
+        return "the emulators' variance is small beside the other terms"
+    if len(volumes) > 2 and volumes[-1] > _STILL_SHRINKING * volumes[-2]:
+        return "the region stopped shrinking"
+    if before_abc and volumes[-1] > _WORTH_A_WAVE * volumes[-2]:
+        return "another wave would cost ABC more than it saves"
+    return None
+
+
+def _describe(
+    problem: Problem, bank: Bank, population: Population, runs: int
+) -> tuple[dict[str, Any], float]:
+    """The wave's row, and the emulator's largest share of any output's denominator."""
+    failed = [c.name for c in bank.components if not c.emulator.valid]
+    emulated = {int(column) for basis in bank.bases for column in basis.columns}
+    unfitted = [name for name, at in problem.columns.items() if emulated.isdisjoint(at.tolist())]
+    notes = [f"sat out: {', '.join(failed)}"] * bool(failed)
+    notes += [f"constant or too few runs: {', '.join(unfitted)}"] * bool(unfitted)
+    row = {"runs": runs, "volume": population.volume, "validation": "; ".join(notes) or "passed"}
+    if not bank.components:
+        return row, 1.0
+
+    _, ensemble, emulator = bank.predict(problem.space.features(population.points[:300]))
+    inflation = np.array([c.emulator.inflation**2 for c in bank.components])
+    observed = np.concatenate(
+        [
+            np.full(basis.vectors.shape[1], problem.observed_share(basis.columns))
+            for basis in bank.bases
+        ]
+    )
+    stated = bank.stated.diagonal()
+    terms = {
+        "v_observation": stated * observed,
+        "v_discrepancy": stated * (1 - observed),
+        "v_ensemble": inflation * ensemble.mean(axis=1) + [c.truncation for c in bank.components],
+        "v_emulator": inflation * emulator.mean(axis=1),
+    }
+    total = sum(terms.values())
+    row |= {name: float(np.mean(term / total)) for name, term in terms.items()}
+    owners = np.array(problem.space.feature_owners)
+    used = {
+        name
+        for c in bank.components
+        for name in owners[np.isfinite(c.emulator.hyper.lengthscales)].tolist()
+    }
+    row["idle"] = ", ".join(name for name in problem.space.priors if name not in used)
+    return row, 1.0 if failed else float(np.max(terms["v_emulator"] / total))
