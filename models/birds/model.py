@@ -4,6 +4,8 @@ Groups of birds hold a ring of territories. Only the alpha pair of each breeds, 
 either waits for its turn at home or risks a scouting trip to find a vacancy nearby.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numba import njit
 
@@ -35,7 +37,14 @@ def simulate(params: dict[str, float], seed: int) -> dict[str, float]:
     }
 
 
-@njit(cache=True)
+def _compiled(function: Callable) -> Callable:
+    # Numba's cache fails to load under another module name, as when this folder is copied or the
+    # file is imported as plain `model`. This gives each name a cache of its own.
+    function.__qualname__ = f"{__name__}.{function.__qualname__}"
+    return njit(cache=True)(function)
+
+
+@_compiled
 def _run(scouting: float, survival: float, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
     """The number of birds, and of territories without an alpha pair, at each census."""
     birds = np.zeros(MOST_BIRDS, BIRD)
@@ -57,7 +66,7 @@ def _run(scouting: float, survival: float, rng: np.random.Generator) -> tuple[np
     return counts[WARM_UP_YEARS:], vacant[WARM_UP_YEARS:]
 
 
-@njit(cache=True)
+@_compiled
 def _add(birds: np.ndarray, n: int, age: int, home: int, sex: int, alpha: bool) -> int:
     bird = birds[n]
     bird["age"], bird["home"], bird["sex"] = age, home, sex
@@ -65,7 +74,7 @@ def _add(birds: np.ndarray, n: int, age: int, home: int, sex: int, alpha: bool) 
     return n + 1
 
 
-@njit(cache=True)
+@_compiled
 def _settle(birds: np.ndarray, rng: np.random.Generator) -> int:
     """Two birds of each sex in each territory; the older is the alpha."""
     n = 0
@@ -77,7 +86,7 @@ def _settle(birds: np.ndarray, rng: np.random.Generator) -> int:
     return n
 
 
-@njit(cache=True)
+@_compiled
 def _oldest_subordinates(birds: np.ndarray) -> np.ndarray:
     """The age of the oldest non-alpha by territory and sex, or 0 where there is none."""
     oldest = np.zeros((TERRITORIES, 2), np.int32)
@@ -87,7 +96,7 @@ def _oldest_subordinates(birds: np.ndarray) -> np.ndarray:
     return oldest
 
 
-@njit(cache=True)
+@_compiled
 def _promote(birds: np.ndarray, held: np.ndarray) -> None:
     """The oldest adult at home fills each vacancy."""
     oldest = _oldest_subordinates(birds)
@@ -97,7 +106,7 @@ def _promote(birds: np.ndarray, held: np.ndarray) -> None:
             bird["alpha"] = held[place] = True
 
 
-@njit(cache=True)
+@_compiled
 def _scout(birds: np.ndarray, held: np.ndarray, scouting: float, rng: np.random.Generator) -> None:
     """Adults who are not next in line at home may look for a vacancy nearby."""
     # The next in line never leaves, so who may go is known before anyone has moved.
@@ -122,7 +131,7 @@ def _scout(birds: np.ndarray, held: np.ndarray, scouting: float, rng: np.random.
             bird["lost"] = rng.random() >= TRIP_SURVIVAL
 
 
-@njit(cache=True)
+@_compiled
 def _breed(birds: np.ndarray, n: int, held: np.ndarray, rng: np.random.Generator) -> int:
     for home in range(TERRITORIES):
         if held[home, 0] and held[home, 1]:
@@ -131,7 +140,7 @@ def _breed(birds: np.ndarray, n: int, held: np.ndarray, rng: np.random.Generator
     return n
 
 
-@njit(cache=True)
+@_compiled
 def _survive(birds: np.ndarray, held: np.ndarray, survival: float, rng: np.random.Generator) -> int:
     """Move the month's survivors to the top of the table and count them."""
     n = len(birds)

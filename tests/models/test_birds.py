@@ -1,5 +1,11 @@
 """The birds model against figures from an independent implementation of the same rules."""
 
+import inspect
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,3 +65,12 @@ def test_without_deaths_every_territory_gains_two_birds_a_year():
 def test_an_extinct_population_gives_finite_outputs():
     outputs = simulate({"scouting": 0.5, "survival": 0}, 0)
     assert outputs == {"abundance": 0, "variation": 0, "vacancy": 100}
+
+
+def test_a_copy_of_the_folder_runs_despite_the_compiled_cache(tmp_path):
+    params = {"scouting": 0.1, "survival": 0.978}
+    expected = simulate(params, 0)
+    copy = shutil.copytree(Path(inspect.getfile(simulate)).parent, tmp_path / "copy")
+    script = f"import model; print(model.simulate({params}, 0))"
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=copy, text=True)
+    assert printed.strip() == str(expected)
