@@ -3,15 +3,16 @@
 import io
 import shlex
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from emucal.errors import EmucalError, ProblemError
+from emucal.errors import EmucalError, NoMatch, ProblemError
 from emucal.interface import display
 from emucal.interface.posterior_csv import write_posterior
 from emucal.interface.starter import write_starter
@@ -77,7 +78,7 @@ def run(
     out = study_file.parent / DEFAULT_OUT if out is None else out
     # Fixed now, because a model may change the working directory when it is imported or run.
     folder = out.absolute()
-    with _plain_errors(), _resume_advice(out):
+    with _plain_errors(), _plain_warnings(), _resume_advice(out):
         stated = read_study_file(study_file)
         budget = budget or stated.calibrate.budget
         if budget is None:
@@ -114,8 +115,11 @@ def status(
         typer.echo(f"{ledger}: {'finished' if study.finished else 'not finished'}")
         if study.status is not None:
             typer.echo(describe(study.status))
-        if study.result is not None:
-            typer.echo(f"\n{display.posterior_text(study.result.posterior)}")
+        try:
+            if result := study.result:
+                typer.echo(f"\n{display.posterior_text(result.posterior)}")
+        except NoMatch as outcome:
+            typer.echo(f"\n{outcome}")
         typer.echo(display.runs_text(study.runs.info))
 
 
@@ -152,6 +156,24 @@ def _plain_errors() -> Iterator[None]:
         cause = "a file is in the way" if isinstance(error, FileExistsError) else error.strerror
         typer.echo(f"Error: cannot use {file}: {cause}." if file else f"Error: {error}", err=True)
         raise typer.Exit(1) from None
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """The library's warnings point at its caller, which here is not the user's code."""
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], filename: str, *rest: Any) -> None:
+        if filename == __file__:
+            typer.echo(f"Warning: {message}", err=True)
+        else:
+            usual(message, category, filename, *rest)
+
+    warnings.showwarning = show  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        warnings.showwarning = usual
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import hashlib
 import importlib
 import importlib.util
+import inspect
 import sys
 import traceback
 from collections.abc import Callable
@@ -42,6 +43,11 @@ class FileFunction:
 
     def __call__(self, *args: Any) -> Any:
         return self.__emucal_source__()(*args)
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        """Lets a study refuse a function with the wrong arguments before any run."""
+        return inspect.signature(self.__emucal_source__(), follow_wrapped=False)
 
     def __emucal_source__(self) -> Callable[..., Any]:
         """The real function, whose source tells a study whether its simulator has changed."""

@@ -147,6 +147,27 @@ def test_a_broken_simulator_shows_the_users_traceback_and_none_of_ours(emucal, w
     assert all('model.py", line 2' in frame for frame in frames)
 
 
+def test_a_simulator_without_a_seed_is_refused(emucal, write_study):
+    result = emucal("run", write_study(model="def simulate(params): ..."))
+    assert result.exit_code == 1
+    assert "a function of (params, seed), but it takes (params)" in result.stderr
+
+
+def test_no_match_fails_the_run_and_is_reported_by_status(emucal, write_study, tmp_path):
+    path = write_study("value = 1,", "value = 50,")
+    result, status = emucal("run", path), emucal("status", path)
+    assert (result.exit_code, status.exit_code) == (1, 0)
+    assert result.stderr.partition("Error: ")[2] in status.stdout
+    assert "runs used" in status.stdout
+    assert not (tmp_path / "out/posterior.csv").exists()
+
+
+def test_a_thin_posterior_is_a_plain_warning(emucal, write_study):
+    result = emucal("run", write_study("budget = 100", "budget = 15\ntolerance = 1"))
+    assert "\nWarning: The posterior is worth only" in result.stderr
+    assert "cli.py" not in result.output
+
+
 def test_wrong_paths_end_in_a_message(emucal, write_study, tmp_path):
     path = write_study()
     for command, message in [
