@@ -94,8 +94,9 @@ class Study:
 
         Repeating the call resumes it, and a larger budget continues it.
         """
-        options = {"budget": self._budget(budget), "tolerance": checked_tolerance(tolerance)}
-        stage = partial(stages.calibrate, tolerance=checked_tolerance(tolerance))
+        tolerance = checked_tolerance(tolerance)
+        options = {"budget": self._budget(budget), "tolerance": tolerance}
+        stage = partial(stages.calibrate, tolerance=tolerance)
         state = self._complete({"call": "calibrate"}, options, stage)
         return Calibration(self._region(state), _warn_if_thin(self._posterior(state)))
 
@@ -115,7 +116,8 @@ class Study:
         tolerance: Tolerance = "auto",
     ) -> Posterior:
         """Sample the posterior from `region`, or the whole prior, in at most `budget` runs."""
-        options = {"budget": self._budget(budget), "tolerance": checked_tolerance(tolerance)}
+        tolerance = checked_tolerance(tolerance)
+        options = {"budget": self._budget(budget), "tolerance": tolerance}
         match = self._match(region)
         if method == "auto":
             method = "guided"
@@ -126,9 +128,7 @@ class Study:
             )
         where = region and hashlib.sha256(dumps(to_state(match.rule)).encode()).hexdigest()
         key = {"call": "abc", "method": method, "region": where}
-        stage = partial(
-            stages.abc, match=match, method=method, tolerance=checked_tolerance(tolerance)
-        )
+        stage = partial(stages.abc, match=match, method=method, tolerance=tolerance)
         return _warn_if_thin(self._posterior(self._complete(key, options, stage)))
 
     @property

@@ -24,6 +24,8 @@ def problem_spec(problem: Problem) -> dict[str, Any]:
     return {
         "targets": targets,
         "constraint": code(problem.space.constraint),
+        # The same source can close over another limit, which only its effect gives away.
+        "allowed_share": problem.space.allowed_share,
         "requirement": code(problem.requirement),
     }
 
@@ -44,7 +46,7 @@ def stored_problem(ledger: Ledger, constraint: Constraint | None) -> tuple[Probl
 
 def check_same_study(ledger: Ledger, space: Space, seed: int, source: str | None) -> None:
     """Refuse a file whose runs came from other parameters, another seed or other code."""
-    if not ledger.query("SELECT 1 FROM runs LIMIT 1"):
+    if not ledger.has_runs():
         return
     stored, given = ledger.setting("parameters"), json.loads(dumps(space.spec()))
     differences = [
@@ -62,20 +64,13 @@ def check_same_study(ledger: Ledger, space: Space, seed: int, source: str | None
             f"{ledger.path} holds a study with seed {ledger.setting('seed')}, not {seed}. "
             "Give that seed to continue it, or use another path."
         )
-    if source_changed(ledger, source) and has_good_runs(ledger):
+    changed = source is not None and ledger.setting("simulator") not in (None, source)
+    if changed and ledger.has_good_runs():
         raise ProblemError(
             f"The simulator has changed since the runs in {ledger.path} were made. Use another "
             "path or, if the change cannot affect its outputs, pass trust_runs=True "
             "(--trust-runs on the command line)."
         )
-
-
-def source_changed(ledger: Ledger, source: str | None) -> bool:
-    return source is not None and ledger.setting("simulator") not in (None, source)
-
-
-def has_good_runs(ledger: Ledger) -> bool:
-    return bool(ledger.query("SELECT 1 FROM runs WHERE status = 'ok' LIMIT 1"))
 
 
 def _spelling(spec: dict[str, Any] | None) -> str:

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 from emucal.errors import EmucalError, ProblemError, SimulatorError, suggestion
 from emucal.problem.problem import Problem
-from emucal.runs.ledger import Ledger
+from emucal.runs.ledger import Call, Ledger, dumps
 from emucal.runs.records import Outcome, decode_outputs
 
-FIRST_FEW = 8  # a model that fails on half the prior trips this once in 256 studies
+_FIRST_FEW = 8  # a model that fails on half the prior trips this once in 256 studies
 _STREAK = 30
 
 
@@ -21,56 +21,55 @@ def judged(problem: Problem, outcome: Outcome) -> Outcome:
     return outcome
 
 
-class Watch:
-    """Sees the outcomes of one sitting, and says when to stop."""
+def false_start(
+    problem: Problem, ledger: Ledger, call: Call, outcome: Outcome
+) -> EmucalError | None:
+    """The error to stop with, if this outcome shows that the call's first runs are all failing.
 
-    def __init__(self, problem: Problem, ledger: Ledger) -> None:
-        self._problem, self._ledger = problem, ledger
-        self._first: dict[int, Outcome | None] = {}
+    They are the first planned, not the first to end, which keeps quick failures from ruling.
+    """
+    if outcome.status == "ok":
+        return None
+    first = ledger.first_runs(call, _FIRST_FEW)
+    if outcome.id not in first or "ok" in first.values():
+        return None
+    seen = [ledger.run(run).outcome for run, status in first.items() if status != "pending"]
+    complete = len(seen) == len(first)
+    if outcome.id == min(first) or complete:
+        for name in problem.targets:
+            if all(each.outputs is not None and name not in each.outputs for each in seen):
+                outputs = list(outcome.outputs or {})
+                hint = suggestion(name, set(outputs) - set(problem.targets))
+                if hint or complete:
+                    return ProblemError(
+                        f"The target {name!r} is not among the simulator's outputs, which "
+                        f"are {outputs!r:.500}.{hint} The runs so far are kept."
+                    )
+    if not complete:
+        return None
+    return SimulatorError(f"The first {len(seen)} runs all failed. {_details(ledger, seen[0])}")
+
+
+class Breakdown:
+    """A simulator that worked, and now always fails, would burn the budget in moments."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
         self._good = self._failed = self._streak = 0
 
-    def expect(self, ids: list[int]) -> None:
-        """Name a call's first runs. Going by the order planned keeps quick failures from ruling."""
-        self._first = dict.fromkeys(ids[:FIRST_FEW])
-
-    def false_start(self, outcome: Outcome) -> EmucalError | None:
-        if outcome.id not in self._first:
-            return None
-        if outcome.status == "ok":
-            self._first = {}
-            return None
-        self._first[outcome.id] = outcome
-        seen = [each for each in self._first.values() if each is not None]
-        complete = len(seen) == len(self._first)
-        if outcome.id == min(self._first) or complete:
-            for name in self._problem.targets:
-                if all(each.outputs is not None and name not in each.outputs for each in seen):
-                    outputs = list(outcome.outputs or {})
-                    hint = suggestion(name, set(outputs) - set(self._problem.targets))
-                    if hint or complete:
-                        return ProblemError(
-                            f"The target {name!r} is not among the simulator's outputs, which "
-                            f"are {outputs!r:.500}.{hint} The runs so far are kept."
-                        )
-        if not complete:
-            return None
-        return SimulatorError(f"The first {len(seen)} runs all failed. {self._details(seen[0])}")
-
-    def breakdown(self, outcome: Outcome) -> EmucalError | None:
-        """A simulator that worked, and now always fails, would burn the budget in moments."""
+    def check(self, outcome: Outcome) -> None:
         if outcome.status == "ok":
             self._good, self._failed, self._streak = self._good + 1, self._failed + self._streak, 0
-            return None
+            return
         self._streak += 1
-        if self._streak < _STREAK or self._good < _STREAK or self._failed > self._good / 20:
-            return None
-        return SimulatorError(
-            f"The simulator was working, but its last {self._streak} runs all failed. The runs "
-            f"are kept; repeat the call to go on. {self._details(outcome)}"
-        )
+        if min(self._streak, self._good) >= _STREAK and self._failed <= self._good / 20:
+            raise SimulatorError(
+                f"The simulator was working, but its last {self._streak} runs all failed. The "
+                f"runs are kept; repeat the call to go on. {_details(self._ledger, outcome)}"
+            )
 
-    def _details(self, outcome: Outcome) -> str:
-        params, seed = self._ledger.query("SELECT params, seed FROM runs WHERE id = ?", outcome.id)[
-            0
-        ]
-        return f"Run {outcome.id}, with parameters {params} and seed {seed}:\n{outcome.error}"
+
+def _details(ledger: Ledger, outcome: Outcome) -> str:
+    run = ledger.run(outcome.id)
+    where = f"with parameters {dumps(run.params)} and seed {run.seed}"
+    return f"Run {outcome.id}, {where}:\n{outcome.error}"

@@ -169,6 +169,8 @@ class Distribution:
                 f"The arguments of scipy.stats.{frozen.dist.name} do not give one valid "
                 f"distribution: {frozen.args} {frozen.kwds}."
             )
+        if self.discrete and (frozen.ppf(np.linspace(0.001, 0.999, 999)) % 1).any():
+            raise ProblemError("A discrete distribution must give whole numbers; or use Choice.")
         self.bounded = bool(np.isfinite(frozen.support()).all())
         self.spec = spec or self._describe()
 

@@ -8,8 +8,6 @@ import pandas as pd
 from emucal.runs.ledger import Ledger
 from emucal.runs.records import decode_outputs
 
-_FINISHED = "FROM runs JOIN batches ON batch = batches.id WHERE status != 'pending'"
-
 
 class Runs:
     """Every finished run, failed ones included, in three tables that share the run's id."""
@@ -18,7 +16,7 @@ class Runs:
         self._ledger, self._columns = ledger, columns
 
     def __len__(self) -> int:
-        return self._ledger.query(f"SELECT count(*) {_FINISHED}")[0][0]
+        return len(self._ledger.finished())
 
     @property
     def parameters(self) -> pd.DataFrame:
@@ -35,11 +33,11 @@ class Runs:
     @property
     def info(self) -> pd.DataFrame:
         columns = ["stage", "seed", "status", "seconds", "error"]
-        index, rows = self._select(", ".join(columns))
+        index, rows = self._select(*columns)
         return pd.DataFrame(rows, index=index, columns=columns)
 
-    def _select(self, columns: str) -> tuple[pd.Index, list[tuple[Any, ...]]]:
-        rows = self._ledger.query(f"SELECT runs.id, {columns} {_FINISHED} ORDER BY runs.id")
+    def _select(self, *fields: str) -> tuple[pd.Index, list[tuple[Any, ...]]]:
+        rows = self._ledger.finished(*fields)
         return pd.Index([row[0] for row in rows], name="run", dtype=int), [row[1:] for row in rows]
 
     def __repr__(self) -> str:

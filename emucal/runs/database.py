@@ -1,0 +1,108 @@
+"""The SQLite file under the ledger: its format, its lock and its transactions."""
+
+import sqlite3
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from emucal.errors import EmucalError, ProblemError
+
+FORMAT_VERSION = 1
+_APPLICATION_ID = 0x454D5543  # "EMUC"
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL);
+CREATE TABLE problems (id INTEGER PRIMARY KEY, spec TEXT NOT NULL UNIQUE);
+CREATE TABLE calls (
+    id INTEGER PRIMARY KEY, problem INTEGER NOT NULL REFERENCES problems, key TEXT NOT NULL,
+    options TEXT, turn INTEGER, abandoned TEXT);
+CREATE TABLE batches (
+    id INTEGER PRIMARY KEY, call INTEGER NOT NULL REFERENCES calls, stage TEXT NOT NULL,
+    volume REAL, ess REAL, state TEXT NOT NULL);
+CREATE TABLE runs (
+    id INTEGER PRIMARY KEY, batch INTEGER NOT NULL REFERENCES batches, position TEXT NOT NULL,
+    params TEXT NOT NULL, seed INTEGER NOT NULL, status TEXT NOT NULL DEFAULT 'pending',
+    seconds REAL, error TEXT, outputs TEXT);
+CREATE INDEX runs_by_batch ON runs (batch, status);
+CREATE TABLE verdicts (
+    problem INTEGER NOT NULL REFERENCES problems, run INTEGER NOT NULL REFERENCES runs,
+    columns TEXT NOT NULL, PRIMARY KEY (problem, run));
+CREATE TABLE results (
+    call INTEGER NOT NULL REFERENCES calls, options TEXT NOT NULL, stage TEXT NOT NULL,
+    volume REAL, ess REAL, state TEXT NOT NULL, PRIMARY KEY (call, options));
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {FORMAT_VERSION};
+COMMIT;
+"""
+
+
+class Database:
+    def __init__(self, path: Path | None, *, create: bool = True) -> None:
+        self.path = path
+        self._mutex = threading.RLock()
+        if path is not None and not create and not path.is_file():
+            raise ProblemError(f"There is no study file at {path}.")
+        try:
+            if path is not None and create:
+                path.parent.mkdir(parents=True, exist_ok=True)
+            self._db = sqlite3.connect(path or ":memory:", timeout=60, check_same_thread=False)
+            if create and not self.query("SELECT 1 FROM sqlite_master"):
+                with self.writing():
+                    self._db.executescript(_SCHEMA)
+            (application,), (version,) = (
+                self.query(f"PRAGMA {name}")[0] for name in ("application_id", "user_version")
+            )
+        except (sqlite3.Error, OSError) as error:
+            raise ProblemError(f"Cannot use {path} as a study file: {error}.") from None
+        if application != _APPLICATION_ID:
+            raise ProblemError(f"{path} is not an emucal study file.")
+        if version > FORMAT_VERSION:
+            raise ProblemError(
+                f"{path} has format version {version}, and this emucal reads up to "
+                f"{FORMAT_VERSION}. Upgrade emucal to open it."
+            )
+
+    def __del__(self) -> None:
+        if hasattr(self, "_db"):
+            self._db.close()
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Be the only writer. The system frees the lock if this process dies."""
+        if self.path is None:
+            yield
+            return
+        lock = FileLock(f"{self.path.resolve()}.lock")
+        try:
+            lock.acquire(timeout=0)
+        except Timeout:
+            raise ProblemError(
+                f"{self.path} is in use: another study is writing to it. Wait for that to end, "
+                "or use another path. Study.open and `emucal status` can read it meanwhile."
+            ) from None
+        except OSError as error:
+            raise ProblemError(
+                f"Cannot write to {self.path}: {error}. Study.open can still read it."
+            ) from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def query(self, sql: str, *arguments: Any) -> list[tuple[Any, ...]]:
+        with self._mutex:
+            return self._db.execute(sql, arguments).fetchall()
+
+    @contextmanager
+    def transaction(self) -> Iterator[sqlite3.Connection]:
+        try:
+            with self._mutex, self._db:
+                yield self._db
+        except sqlite3.OperationalError as error:
+            raise EmucalError(
+                f"Cannot write to {self.path}: {error}. The runs stored so far are kept."
+            ) from error
