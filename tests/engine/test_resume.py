@@ -1,0 +1,107 @@
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import emucal as ec
+
+SCRIPT = """
+import os, signal, sys
+import numpy as np
+import emucal as ec
+
+def simulate(params, seed):
+    with open("started", "a") as log:
+        print(seed, file=log)
+    with open("started") as log:
+        if len(log.readlines()) in (10, 31):
+            os.kill(os.getpid(), signal.SIGKILL)
+    return {"y": params["x"] + np.random.default_rng(seed).normal(0, 0.05)}
+
+parameters, targets = {"x": ec.Real(0, 1)}, {"y": ec.Value(0.5, sd=0.1)}
+ec.Study(simulate, parameters, targets, path="study.emucal").calibrate(40)
+"""
+
+
+def assert_same(one, other):
+    assert one.posterior.particles.equals(other.posterior.particles)
+    np.testing.assert_array_equal(one.posterior.weights, other.posterior.weights)
+    assert one.region.volume == other.region.volume
+
+
+def test_one_seed_gives_one_result_with_any_workers(make):
+    def simulate(params, seed):
+        return {"y": params["x"] + np.random.default_rng(seed).normal(0, 0.05)}
+
+    one, two, other = (
+        make(simulator=simulate, path=None, workers=workers, seed=seed).calibrate(40)
+        for workers, seed in [(1, 1), (2, 1), (1, 2)]
+    )
+    assert_same(one, two)
+    assert set(one.posterior.particles["x"]).isdisjoint(other.posterior.particles["x"])
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+def test_kill_9_in_a_wave_and_in_abc_repeats_only_the_runs_in_flight(make, model, tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    for code, stage in [(-signal.SIGKILL, "wave"), (-signal.SIGKILL, "abc"), (0, "finished")]:
+        ended = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True)
+        assert ended.returncode == code, ended.stderr.decode()
+        study = ec.Study.open(tmp_path / "study.emucal")
+        assert study.status.stage.startswith(stage)
+    assert_same(study.result, make(path=None).calibrate(40))
+    started = [int(seed) for seed in (tmp_path / "started").read_text().split()]
+    assert started == model.seeds[:10] + model.seeds[9:30] + model.seeds[29:]
+
+
+@pytest.mark.parametrize("at", [1, 8, 25, 40])
+def test_ctrl_c_keeps_every_finished_run(make, model, at):
+    model.interrupt(at)
+    study = make()
+    with pytest.raises(KeyboardInterrupt):
+        study.calibrate(40)
+    assert (len(study.runs), study.finished, study.result) == (at - 1, False, None)
+    resumed = make().calibrate(40)
+    assert len(model.seeds) == 41
+    assert_same(resumed, make(path=None).calibrate(40))
+
+
+def test_a_finished_call_costs_no_run(make, model):
+    assert_same(make().calibrate(40), make().calibrate(40))
+    assert len(model.seeds) == 40
+
+
+def test_a_larger_budget_continues_and_the_first_answer_stays(make, model):
+    first, second = make().calibrate(30), make().calibrate(60)
+    assert second.posterior.ess > first.posterior.ess
+    assert_same(make().calibrate(30), first)
+    assert len(set(model.seeds)) == len(model.seeds) == 60
+
+
+def test_another_tolerance_costs_no_run(make, model):
+    first, second = make().calibrate(40, tolerance=0), make().calibrate(40, tolerance=3)
+    assert (first.posterior.tolerance, second.posterior.tolerance) == (0, 3)
+    assert len(model.seeds) == 40
+
+
+@pytest.mark.filterwarnings("ignore:The posterior is worth only")
+@pytest.mark.parametrize("call", ["calibrate", "history_match", "abc"])
+@pytest.mark.parametrize("budget", [15, 31])
+def test_the_budget_is_a_hard_cap(make, model, call, budget):
+    study = make()
+    getattr(study, call)(budget)
+    assert 0 < len(model.seeds) == len(study.runs) <= budget
+
+
+def test_a_lowered_budget_cannot_be_overrun_by_a_stored_batch(make, model):
+    study = make()
+    study.calibrate(30)
+    model.interrupt(32)
+    with pytest.raises(KeyboardInterrupt):
+        study.calibrate(100)
+    study.calibrate(30)
+    with pytest.raises(ec.ProblemError, match="cannot be lowered to 32"):
+        study.calibrate(32)
+    assert len(study.runs) == 31
