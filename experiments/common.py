@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
 import emucal as ec
 
@@ -53,21 +54,39 @@ def show(title: str, table: pd.DataFrame | pd.Series, digits: int = 4) -> None:
 
 
 def agreement(posteriors: list[ec.Posterior], reference: pd.DataFrame) -> pd.DataFrame:
-    """Pooled statistics beside the reference's, with their gap in Monte Carlo standard errors."""
+    """Pooled statistics beside the reference's, with their gap in Monte Carlo standard errors.
+
+    For targets that accept or reject.
+    """
     particles = pd.concat([posterior.particles for posterior in posteriors])
     weights = np.concatenate([posterior.weights * posterior.ess for posterior in posteriors])
     weights /= weights.sum()
+    # The error is judged under the reference, whose tails are there even if ours are not. That
+    # needs the weight that a match at each reference draw would have had: the nearest run's.
+    would_weigh = 0.0
+    for posterior in posteriors:
+        runs, log_ratio = posterior._evidence, posterior._sample.log_ratio
+        space = posterior._problem.space
+        unit = space.positions(reference).std(axis=0)
+        _, nearest = KDTree(runs.positions / unit).query(space.positions(reference) / unit)
+        total = np.exp(log_ratio[np.isin(runs.ids, posterior.particles.index)]).sum()
+        would_weigh += posterior.ess**2 * np.exp(log_ratio[nearest]) / total
+    would_weigh /= sum(posterior.ess for posterior in posteriors) ** 2
     rows = {}
     for name, exact in reference.items():
+        centre = exact.mean()
         statistics: dict[str, Callable[[Any], Any]] = {
             "mean": lambda x: x,
-            "variance": lambda x, centre=exact.mean(): (x - centre) ** 2,
+            "variance": lambda x, centre=centre: (x - centre) ** 2,
         }
         for level in (0.025, 0.5, 0.975):
-            statistics[f"mass below {level:.1%}"] = lambda x, at=exact.quantile(level): x <= at
+            at = exact.quantile(level)
+            statistics[f"mass below {level:.1%}"] = lambda x, at=at: x <= at
         for label, statistic in statistics.items():
             ours, theirs = (statistic(x).to_numpy(float) for x in (particles[name], exact))
             estimate = weights @ ours
-            error = np.sqrt(weights**2 @ (ours - estimate) ** 2 + theirs.var() / len(theirs))
+            error = np.sqrt(
+                np.mean((would_weigh + 1 / len(theirs)) * (theirs - theirs.mean()) ** 2)
+            )
             rows[name, label] = [estimate, theirs.mean(), (estimate - theirs.mean()) / error]
     return pd.DataFrame(rows, index=["pooled", "reference", "z"]).T

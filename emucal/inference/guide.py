@@ -6,9 +6,11 @@ For a kernel that accepts or rejects, that is the square root of the chance of a
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import log_softmax
 
 from emucal.emulators.bank import Bank
 from emucal.emulators.gaussian import log_hit
+from emucal.inference.kernel import effective_size, normalised
 from emucal.matching.envelope import fit_mixture
 from emucal.problem.state import Array
 
@@ -25,11 +27,15 @@ class Guide:
     weights: Array
     means: Array
     covariances: Array
+    power: float = 1.0  # see `earned_power`
 
     def log_promise(self, features: np.ndarray) -> np.ndarray:
+        return self.power * self._log_expected(features) / 2
+
+    def _log_expected(self, features: np.ndarray) -> np.ndarray:
         log_viable = np.log(np.maximum(self.bank.viable(features), _LEAST_VIABLE))
         if not self.bank.components:
-            return log_viable / 2
+            return log_viable
         mean, ensemble, emulator = self.bank.predict(features)
         sd = np.sqrt(ensemble + emulator)
         low, high = np.array([[c.low, c.high] for c in self.bank.components]).T
@@ -47,15 +53,32 @@ class Guide:
             centre, spread = mean + sd * shift[:, None], sd * width[:, None]
             hit, _ = log_hit(centre, spread, correlation, blur, low - margin, high + margin)
             terms.append(np.log(weight) + hit)
-        return (np.logaddexp.reduce(terms, axis=0) + log_viable) / 2
+        return np.logaddexp.reduce(terms, axis=0) + log_viable
 
 
-def make_guide(bank: Bank, scale: np.ndarray, tolerance: float) -> Guide:
+def make_guide(bank: Bank, scale: np.ndarray, tolerance: float, power: float) -> Guide:
     """`scale` is the tolerance's unit, as a covariance between the bank's components."""
     if not bank.components:
-        return Guide(bank, *np.zeros((4, 0)))
+        return Guide(bank, *[np.zeros(0)] * 4)
     blur = _CAUTION * (bank.stated + tolerance**2 * scale) / 2
-    return Guide(bank, blur, *_noise_mixture(bank))
+    return Guide(bank, blur, *_noise_mixture(bank), power)
+
+
+def earned_power(rounds: list[tuple[np.ndarray, np.ndarray]]) -> float:
+    """The power of the predicted E[K²] that has best foretold the real K².
+
+    Each round gives its log predictions, made before its runs, and their log K². Above 1, the
+    emulators have been too timid about where the matches are; below 1, too sure. The prior leans
+    to timid, since every error of theirs widens their predictions.
+    """
+    powers = np.linspace(0.6, 1.3, 29)
+    score = -0.5 * ((powers - 1.1) / 0.15) ** 2
+    for predicted, log_k2 in rounds:
+        known = np.isfinite(predicted)
+        matches = effective_size(log_k2[known]) * normalised(log_k2[known])
+        if matches.any():
+            score += log_softmax(powers[:, None] * predicted[known], axis=1) @ matches
+    return float(powers[score.argmax()])
 
 
 def _noise_mixture(bank: Bank) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -64,11 +87,11 @@ def _noise_mixture(bank: Bank) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     n, k = residuals.shape
     sd = np.maximum(np.sqrt(np.mean(residuals**2, axis=0)), 0.8)
     normal = bank.correlation * np.outer(sd, sd)
-    most = min(6, n // (4 * (k + 1) * (k + 2) // 2 + 8))
+    most = min(6, n // (4 * (k + 1) * (k + 2)))
     if most > 1:
         fits = [fit_mixture(residuals, count, floor=0.01) for count in range(1, most + 1)]
-        weights, means, covariances, bic = min(fits, key=lambda fit: fit[3])
-        if bic < fits[0][3] - 6:
+        weights, means, covariances, aic = min(fits, key=lambda fit: fit[3])
+        if aic < fits[0][3] - 6:
             return (
                 np.r_[0.1, 0.9 * weights],
                 np.vstack([np.zeros(k), means]),

@@ -8,8 +8,8 @@ from scipy.special import logsumexp
 
 from emucal.emulators.bank import fit_bank
 from emucal.emulators.scale import tolerance_scale
-from emucal.inference.guide import Guide, make_guide
-from emucal.inference.kernel import Tolerance, ess_goal, normalised
+from emucal.inference.guide import Guide, earned_power, make_guide
+from emucal.inference.kernel import Tolerance, ess_goal, log_kernel, normalised
 from emucal.inference.pool import Pool, conclude, extended_total, round_size
 from emucal.inference.proposal import Thinning, adapt, thin
 from emucal.matching.envelope import Envelope
@@ -23,9 +23,9 @@ from emucal.problem.space import Space
 from emucal.problem.stage import Batch, Done, History, Plan
 from emucal.problem.state import from_state, to_state
 
-_DEFENSIVE = 0.04  # of each round goes to the plain prior-in-region, which bounds the weights
+_DEFENSIVE = 0.03  # of each round goes to the plain prior-in-region, which bounds the weights
 _WIDEST_AIM = 2.0  # the largest tolerance that a round aims at, under "auto"
-_EDGE = 0.85  # a match beyond this share of a bound moves the bound
+_EDGE = 0.8  # a match beyond this share of a bound moves the bound
 
 
 @dataclass(frozen=True)
@@ -56,13 +56,13 @@ def guided(history: History, match: Match, tolerance: Tolerance) -> Plan | Done:
 
     runs, pool = history.evidence, Pool.of(history)
     firm = rule.firm_score(space, runs.positions)
-    training = training_runs(space, runs, firm) if len(runs) else runs
+    training = training_runs(space, runs, firm / (last.slack if last else 1)) if len(runs) else runs
     bank = fit_bank(problem, training, last.guide.bank if last else None)
     region = space.features(match.population.points[:300])
     scale, between = tolerance_scale(problem, bank, runs, region)
     aim = _aim(history, pool, training, scale) if tolerance == "auto" else tolerance
-    guide = make_guide(bank, between, aim)
-    slack = _slack(history, firm, scale, aim)
+    guide = make_guide(bank, between, aim, earned_power(_track_record(history, scale, aim)))
+    slack = _slack(history, firm, guide, scale, aim)
 
     base = history.remember("base", _region_envelope, space, match)
     focus = adapt(
@@ -87,7 +87,8 @@ def guided(history: History, match: Match, tolerance: Tolerance) -> Plan | Done:
         partial(new.log_intensity, space, rule),
         lambda batch: partial(_load(history, batch).log_intensity, space, rule),
     )
-    state = {"round": to_state(new), "log_total": log_total}
+    foretold = 2 * promise[chosen] / guide.power
+    state = {"round": to_state(new), "log_total": log_total, "foretold": foretold}
     return Plan(f"abc {len(rounds) + 1}", candidates[chosen], state, ess=pool.ess(scale, aim))
 
 
@@ -123,11 +124,29 @@ def _aim(history: History, pool: Pool, training: Evidence, scale: Scale) -> floa
     return min([_WIDEST_AIM, *guesses])
 
 
-def _slack(history: History, firm: np.ndarray, scale: Scale, aim: float) -> float:
-    """How far to push the firm bound out, so that no good match of any run is at its edge."""
+def _slack(history: History, firm: np.ndarray, guide: Guide, scale: Scale, aim: float) -> float:
+    """How far to push the firm bound out, so that no match, real or likely, is at its edge."""
     runs = history.evidence
-    weights = normalised(Pool(history.problem, runs, np.zeros(len(runs))).log_weights(scale, aim))
-    return max(1.0, firm[weights > 0.1 * weights.max(initial=0)].max(initial=0) / _EDGE)
+    real = normalised(log_kernel(history.problem, runs.values, scale, aim))
+    good = real > 0.1 * real.max(initial=0)
+    if guide.bank.components:
+        trained = np.searchsorted(runs.ids, guide.bank.ids)
+        promise = guide.log_promise(history.problem.space.features(runs.positions[trained]))
+        good[trained[2 * promise / guide.power > 2 * promise.max() / guide.power - 3]] = True
+    return max(1.0, firm[good].max(initial=0) / _EDGE)
+
+
+def _track_record(
+    history: History, scale: Scale, aim: float
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each earlier round, the log E[K²] that it foretold and the log K² that came."""
+    return [
+        (
+            np.array(batch.state["foretold"]),
+            2 * log_kernel(history.problem, history.evidence.of(batch.ids).values, scale, aim),
+        )
+        for batch in history.staged("abc")
+    ]
 
 
 def _region_envelope(space: Space, match: Match) -> Envelope:

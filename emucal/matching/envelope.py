@@ -81,7 +81,7 @@ class Envelope:
 def fit_mixture(
     points: np.ndarray, count: int, *, floor: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """The weights, means and covariances of a normal mixture, and its BIC."""
+    """The weights, means and covariances of a normal mixture, and its AIC."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.mixture import GaussianMixture
 
@@ -91,4 +91,4 @@ def fit_mixture(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # a rough fit serves
         model.fit(points)
-    return model.weights_, model.means_, model.covariances_, float(model.bic(points))
+    return model.weights_, model.means_, model.covariances_, float(model.aic(points))

@@ -30,6 +30,10 @@ class Screen:
 
     def __init__(self, bank: Bank, cutoff: float) -> None:
         self.bank, self.cutoff = bank, cutoff
+        # An early emulator is overconfident now and then, and a nested region would never recover.
+        # So once a wave is not the newest it binds only at this multiple of the cutoff: 7 for 3,
+        # and more if it saw few runs.
+        self.loose = 7 / 3 * (1 + 15 / max(len(bank.ids), 15))
         valid = np.array([component.emulator.valid for component in bank.components])
         self.components = [bank.components[i] for i in np.flatnonzero(valid)]
         joint = [at[valid[at]] for at in bank.members() if valid[at].sum() > 1]

@@ -4,7 +4,7 @@ import numpy as np
 
 from emucal.matching.implausibility import FAILURES
 from emucal.matching.population import Population
-from emucal.matching.rules import LOOSE, Emulated
+from emucal.matching.rules import Emulated
 from emucal.problem.problem import Evidence, Problem
 from emucal.problem.stage import State
 
@@ -24,21 +24,36 @@ def explain_empty(problem: Problem, runs: Evidence, rule: Emulated, best: Popula
     features = problem.space.features(point)
     scores: dict[str, float] = {}
     for screen in rule.screens:
-        by = 1 if screen is rule.screens[-1] else LOOSE
+        by = 1 if screen is rule.screens[-1] else screen.loose
         for test, score in screen.scores(features).items():
             for name in _owners(problem, test):
                 scores[name] = max(scores.get(name, 0), float(score[0]) / by)
     worst = max(scores.values())
     blamed = [name for name, score in scores.items() if score >= min(rule.cutoff, worst) * 0.9]
-    return explain(problem, runs, blamed, point, scores)
+    # A target that no run met may still be met between the runs, if the others are let go.
+    prior = problem.space.features(problem.space.draw(2000, np.random.default_rng(0)))
+    alone: dict[str, np.ndarray] = {}
+    for test, score in rule.screens[0].scores(prior).items():
+        for name in _owners(problem, test):
+            alone[name] = np.maximum(alone.get(name, 0), score)
+    doubtful = [name for name in blamed if name not in alone or alone[name].min() >= rule.cutoff]
+    return explain(problem, runs, blamed, doubtful, point, scores)
 
 
 def explain(
-    problem: Problem, runs: Evidence, blamed: list[str], point: np.ndarray, scores: dict[str, float]
+    problem: Problem,
+    runs: Evidence,
+    blamed: list[str],
+    doubtful: list[str],
+    point: np.ndarray,
+    scores: dict[str, float],
 ) -> State:
-    """`scores` are the targets' implausibilities at `point`, the least implausible one."""
+    """`scores` are the targets' implausibilities at `point`, the least implausible one.
+
+    The `doubtful` ones may be out of reach even on their own.
+    """
     named = [name for name in blamed if name in problem.targets]
-    missed = out_of_reach(problem, runs, named)
+    missed = out_of_reach(problem, runs, [name for name in named if name in doubtful])
     lines = [describe_miss(problem, runs, name) for name in missed]
     if not missed:
         by = ", ".join(f"{name!r} ({scores[name]:.1f} sd)" for name in blamed)

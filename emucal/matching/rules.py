@@ -10,10 +10,6 @@ from emucal.emulators.bank import Bank
 from emucal.matching.implausibility import Screen
 from emucal.problem.space import Space
 
-# An early emulator is overconfident now and then, and a nested region would never recover. So only
-# the newest wave binds at the cutoff; older ones bind at this multiple of it (7, for 3).
-LOOSE = 7 / 3
-
 
 @dataclass(frozen=True)
 class Emulated:
@@ -46,7 +42,8 @@ class Emulated:
         newest = scores[-1]
         if self._second is not None:
             newest = np.minimum(newest, self._second.worst(features))
-        return np.maximum(newest, np.max(scores, axis=0) / LOOSE) / self.stretch
+        firm = [score / screen.loose for score, screen in zip(scores, self.screens, strict=False)]
+        return np.max([newest, *firm], axis=0) / self.stretch
 
     def passes(self, space: Space, positions: np.ndarray, bound: float) -> np.ndarray:
         if not self.banks:
@@ -55,28 +52,28 @@ class Emulated:
         passed = self.screens[-1].passes(features, bound)
         if self._second is not None:
             again = np.flatnonzero(~passed)
-            again = again[self.screens[-1].passes(features[again], bound * LOOSE)]
+            again = again[self.screens[-1].passes(features[again], bound * self.screens[-1].loose)]
             passed[again] = self._second.passes(features[again], bound)
-        return self._sift(self.screens[:-1], features, passed, bound * LOOSE)
+        return self._sift(self.screens[:-1], features, passed, bound)
 
     def near(self, space: Space, positions: np.ndarray, slack: float = 1.0) -> np.ndarray:
         """Where no wave firmly objects: the points that later evidence could still let in."""
         everywhere = np.ones(len(positions), dtype=bool)
-        bound = self.cutoff * LOOSE * self.stretch * slack
+        bound = self.cutoff * self.stretch * slack
         return self._sift(self.screens, space.features(positions), everywhere, bound)
 
     def firm_score(self, space: Space, positions: np.ndarray) -> np.ndarray:
         """The least `slack` at which each position is `near`."""
         features = space.features(positions)
-        scores = [np.zeros(len(positions)), *(screen.worst(features) for screen in self.screens)]
-        return np.max(scores, axis=0) / (self.cutoff * LOOSE * self.stretch)
+        scores = [np.zeros(len(positions)), *(s.worst(features) / s.loose for s in self.screens)]
+        return np.max(scores, axis=0) / (self.cutoff * self.stretch)
 
     @staticmethod
     def _sift(
         screens: list[Screen], features: np.ndarray, alive: np.ndarray, bound: float
     ) -> np.ndarray:
         for screen in reversed(screens):
-            alive[alive] = screen.passes(features[alive], bound)
+            alive[alive] = screen.passes(features[alive], bound * screen.loose)
         return alive
 
 

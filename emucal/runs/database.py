@@ -45,7 +45,7 @@ class Database:
         self.path = path
         self._mutex = threading.RLock()
         if path is not None and not create and not path.is_file():
-            raise ProblemError(f"There is no study file at {path}.")
+            raise ProblemError(f"There is no stored study at {path}.")
         try:
             if path is not None and create:
                 path.parent.mkdir(parents=True, exist_ok=True)
@@ -57,9 +57,9 @@ class Database:
                 self.query(f"PRAGMA {name}")[0] for name in ("application_id", "user_version")
             )
         except (sqlite3.Error, OSError) as error:
-            raise ProblemError(f"Cannot use {path} as a study file: {error}.") from None
+            raise ProblemError(f"Cannot use {path} to store a study: {error}.") from None
         if application != _APPLICATION_ID:
-            raise ProblemError(f"{path} is not an emucal study file.")
+            raise ProblemError(f"{path} is not a stored emucal study.")
         if version > FORMAT_VERSION:
             raise ProblemError(
                 f"{path} has format version {version}, and this emucal reads up to "

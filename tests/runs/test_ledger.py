@@ -82,8 +82,8 @@ def newer(path):
 @pytest.mark.parametrize(
     ("write", "cause"),
     [
-        (lambda path: path.write_text("x,y\n1,2\n" * 50), "Cannot use .* as a study file"),
-        (lambda path: execute(path, "CREATE TABLE birds (name)"), "not an emucal study file"),
+        (lambda path: path.write_text("x,y\n1,2\n" * 50), "Cannot use .* to store a study"),
+        (lambda path: execute(path, "CREATE TABLE birds (name)"), "not a stored emucal study"),
         (newer, f"format version {FORMAT_VERSION + 1}.*Upgrade emucal"),
     ],
 )
@@ -99,6 +99,6 @@ def test_a_foreign_file_is_refused_and_left_alone(tmp_path, write, cause):
 
 
 def test_opening_a_missing_file_does_not_create_it(tmp_path):
-    with pytest.raises(ec.ProblemError, match="no study file"):
+    with pytest.raises(ec.ProblemError, match="no stored study"):
         ec.Study.open(tmp_path / "absent")
     assert not list(tmp_path.iterdir())

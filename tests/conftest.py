@@ -1,0 +1,24 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+from threadpoolctl import threadpool_limits
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_thread():
+    """Tests run side by side, and their matrices are small."""
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(scope="session")
+def reference_data():
+    folder = Path(os.environ.get("EMUCAL_REFERENCE_DATA", "../shared/data"))
+    if not folder.is_dir():
+        pytest.skip("the reference data is absent; set EMUCAL_REFERENCE_DATA")
+    return folder

@@ -1,0 +1,103 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import emucal as ec
+from emucal.emulators.bank import fit_bank
+from emucal.matching.designs import maximin
+from emucal.matching.implausibility import implausibility, widening
+from emucal.matching.rules import Emulated
+from emucal.problem.problem import Evidence, Problem
+from emucal.problem.space import Space
+
+SQUARE = {"a": ec.Real(0, 1), "b": ec.Real(0, 1)}
+
+
+def noisy_sum(params, seed):
+    noise = np.random.default_rng(seed).normal(0, 0.03, 2)
+    return {"sum": params["a"] + params["b"] + noise[0], "a": params["a"] + noise[1]}
+
+
+def study(targets, **options):
+    return ec.Study(noisy_sum, SQUARE, targets, progress=False, **options)
+
+
+@pytest.fixture(scope="module")
+def region():
+    return study({"sum": ec.Value(1, sd=0.04)}).history_match(200)
+
+
+def test_the_region_is_the_three_sigma_band(region):
+    # The total sd is 0.05, so the band |a + b - 1| < 0.15 holds 1 - 0.85² of the square.
+    assert region.volume == pytest.approx(1 - 0.85**2, rel=0.2)
+    points = pd.DataFrame({"a": [0.5, 0.2, 0.5, 0.5, 2.0], "b": [0.5, 0.9, 0.75, 0.1, -1.0]})
+    assert region.contains(points).tolist() == [True, True, False, False, False]
+    assert region.implausibility(points)[1:3] == pytest.approx([2, 5], rel=0.25)
+
+
+def test_contains_agrees_with_implausibility_and_sample(region):
+    points = pd.DataFrame(np.random.default_rng(0).random((5000, 2)), columns=["a", "b"])
+    assert (region.contains(points) == (region.implausibility(points) < 3)).all()
+    draws = region.sample(2000, seed=1)
+    assert region.contains(draws).all()
+    assert stats.ks_2samp(draws["a"], points["a"][region.contains(points)]).pvalue > 0.001
+
+
+def test_waves_stop_when_the_emulator_is_good_enough_and_say_so(region):
+    waves = region.waves
+    assert waves["runs"].sum() < 200
+    assert "variance is small" in region.stop_reason or "stopped shrinking" in region.stop_reason
+    assert waves["v_observation"].iloc[-1] == pytest.approx(0.64, abs=0.15)
+    assert waves.filter(like="v_").sum(axis=1).to_numpy() == pytest.approx(1)
+
+
+def test_a_later_wave_overturns_a_close_call_but_not_a_firm_one():
+    problem = Problem(Space({"a": ec.Real(0, 1)}), {"y": ec.Value(0.5, sd=0.01)})
+    x = np.linspace(0.01, 0.99, 20)[:, None]
+
+    def bank(bias):
+        return fit_bank(problem, Evidence(np.arange(20), x, x + bias))
+
+    def keeps_truth(*banks):
+        return Emulated(list(banks)).passes(problem.space, np.array([[0.5]]), 3)[0]
+
+    assert not keeps_truth(bank(0.05))
+    assert keeps_truth(bank(0.05), bank(0))
+    assert not keeps_truth(bank(0.15), bank(0))
+
+
+def test_a_target_out_of_reach_is_named_early():
+    missed = study({"sum": ec.Value(5, sd=0.1), "a": ec.Interval(0.2, 0.8)})
+    with pytest.raises(ec.NoMatch, match="'sum' should be 5, but") as caught:
+        missed.calibrate(1000)
+    assert caught.value.targets == ("sum",)
+    assert len(missed.runs) <= 120
+
+
+def test_targets_that_conflict_are_named():
+    with pytest.raises(ec.NoMatch, match="conflict") as caught:
+        study({"sum": ec.Value(0.2), "a": ec.Value(0.9)}).calibrate(400)
+    assert set(caught.value.targets) == {"sum", "a"}
+
+
+@given(st.floats(-1e6, 1e6), st.floats(0, 1e6))
+def test_implausibility_is_the_gap_in_sds(gap, sd):
+    score = implausibility(np.array([gap]), sd**2)[0]
+    if sd > 1e-100:
+        assert score == pytest.approx(abs(gap) / sd)
+    elif sd == 0:
+        assert score == (np.inf if gap else 0)
+
+
+@given(st.integers(1, 500))
+def test_many_outputs_rule_out_the_truth_no_more_often_than_one(tests):
+    assert tests * stats.norm.sf(3 * widening(3, tests)) == pytest.approx(stats.norm.sf(3))
+
+
+def test_maximin_takes_every_distinct_point_before_it_repeats_one():
+    candidates = np.repeat(np.eye(4), 10, axis=0)
+    chosen = candidates[maximin(candidates, 8)].argmax(axis=1)
+    assert sorted(chosen[:4]) == sorted(chosen[4:]) == [0, 1, 2, 3]
