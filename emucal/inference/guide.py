@@ -59,7 +59,8 @@ class Guide:
 def make_guide(bank: Bank, scale: np.ndarray, tolerance: float, power: float) -> Guide:
     """`scale` is the tolerance's unit, as a covariance between the bank's components."""
     if not bank.components:
-        return Guide(bank, *[np.zeros(0)] * 4)
+        none = np.zeros(0)
+        return Guide(bank, none, none, none, none)
     blur = _CAUTION * (bank.stated + tolerance**2 * scale) / 2
     return Guide(bank, blur, *_noise_mixture(bank), power)
 
