@@ -1,8 +1,10 @@
 """Calibrate expensive stochastic simulators with few runs."""
 
+from emucal import metrics
 from emucal.errors import EmucalError, NoMatch, ProblemError, SimulatorError
 from emucal.inference.posterior import Calibration, Posterior
 from emucal.matching.region import Region
+from emucal.problem.distance import Distance
 from emucal.problem.parameters import Choice, Integer, Real, Shares
 from emucal.problem.series import Series
 from emucal.problem.targets import Interval, Value
@@ -11,6 +13,7 @@ from emucal.study import Study
 __all__ = [
     "Calibration",
     "Choice",
+    "Distance",
     "EmucalError",
     "Integer",
     "Interval",
@@ -24,4 +27,5 @@ __all__ = [
     "SimulatorError",
     "Study",
     "Value",
+    "metrics",
 ]

@@ -2,17 +2,24 @@
 
 from collections.abc import Callable
 from math import isfinite, isnan
+from pathlib import Path
 from typing import Any
 
 from scipy import stats
 
 from emucal.errors import ProblemError, suggestion
 from emucal.interface import schema
+from emucal.interface.functions import FileFunction
+from emucal.problem.distance import Distance
 from emucal.problem.parameters import Choice, Integer, Real
-from emucal.problem.targets import Interval, Value
+from emucal.problem.targets import Interval, Target, Value
 
 _PRIOR_KEYS = (*schema.RealPrior.model_fields, "choices", "distribution")
-_TARGET_KEYS = schema.ValueTarget.model_fields | schema.IntervalTarget.model_fields
+_TARGET_KEYS = (
+    schema.ValueTarget.model_fields
+    | schema.IntervalTarget.model_fields
+    | schema.DistanceTarget.model_fields
+)
 
 
 def prior(name: str, entry: object) -> Any:
@@ -34,8 +41,8 @@ def prior(name: str, entry: object) -> Any:
     return _build(where, Real, real.low, real.high, log=real.log)
 
 
-def target(name: str, entry: object) -> Value | Interval:
-    """The target that one line under [targets] states."""
+def target(name: str, entry: object, folder: Path) -> Target:
+    """The target that one line under [targets] states. A metric's file is sought in `folder`."""
     where = f"target {name!r}"
     if isinstance(entry, dict):
         schema.check_keys(entry, _TARGET_KEYS, where)
@@ -45,10 +52,31 @@ def target(name: str, entry: object) -> Value | Interval:
         if "low" in entry or "high" in entry:
             interval = schema.IntervalTarget.parse(entry, f"{where}, which is an interval")
             return _build(where, Interval, **interval.model_dump())
+        if "observed" in entry or "metric" in entry:
+            return _distance(entry, where, folder)
     raise ProblemError(
-        f"{where} should be like {{ value = 66, sd = 2 }} or {{ low = 115, high = 135 }}, "
-        f"not {entry!r}."
+        f"{where} should be like {{ value = 66, sd = 2 }}, {{ low = 115, high = 135 }} or "
+        f'{{ observed = [3, 8, 24], metric = "rmse" }}, not {entry!r}.'
     )
+
+
+def _distance(entry: dict[str, Any], where: str, folder: Path) -> Distance:
+    stated = schema.DistanceTarget.parse(entry, f"{where}, which is a distance").model_dump()
+    _check_numbers(stated["observed"], where)
+    if ":" in stated["metric"] or stated["metric"].endswith(".py"):
+        stated["metric"] = _build(
+            f"'metric' in {where}", FileFunction.find, entry["metric"], folder
+        )
+    return _build(where, Distance, **stated)
+
+
+def _check_numbers(observed: Any, where: str) -> None:
+    """Numpy would take a quoted number or a stray `true`, which are mistakes here."""
+    if isinstance(observed, list | dict):
+        for item in observed.values() if isinstance(observed, dict) else observed:
+            _check_numbers(item, where)
+    elif type(observed) not in (int, float):
+        raise ProblemError(f"'observed' in {where} should hold only numbers, not {observed!r}.")
 
 
 def _build(where: str, kind: Callable[..., Any], *args: Any, **options: Any) -> Any:

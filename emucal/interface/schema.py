@@ -98,6 +98,15 @@ class ValueTarget(Table):
     discrepancy: float = 0
 
 
+class DistanceTarget(Table):
+    observed: float | list[Any] | dict[str, Any] = Field(
+        description="a number, a list of numbers or a table of them"
+    )
+    metric: str
+    threshold: float = 0
+    discrepancy: float = 0
+
+
 class IntervalTarget(Table):
     low: float = -inf
     high: float = inf

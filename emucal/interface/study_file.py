@@ -9,7 +9,7 @@ from emucal.interface import entries, schema
 from emucal.interface.functions import FileFunction
 from emucal.interface.posterior_csv import RESERVED
 from emucal.interface.toml_text import read_toml
-from emucal.problem.targets import Interval, Value
+from emucal.problem.targets import Target
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class StudyFile:
 
     simulator: FileFunction
     parameters: dict[str, Any]
-    targets: dict[str, Value | Interval]
+    targets: dict[str, Target]
     timeout: float | None
     constraint: FileFunction | None
     requirement: FileFunction | None
@@ -38,7 +38,6 @@ def _interpret(tables: dict[str, Any], folder: Path) -> StudyFile:
     simulator = schema.Simulator.parse(tables["simulator"], "[simulator]")
     calibrate = schema.Calibrate.parse(tables.get("calibrate", {}), "[calibrate]")
     parameters = {name: entries.prior(name, entry) for name, entry in tables["parameters"].items()}
-    targets = {name: entries.target(name, entry) for name, entry in tables["targets"].items()}
     for name in RESERVED:
         if name in parameters:
             raise ProblemError(
@@ -53,6 +52,9 @@ def _interpret(tables: dict[str, Any], folder: Path) -> StudyFile:
             raise ProblemError(f"{key!r} in [simulator]: {error}") from None
 
     # The imports come last: they can be slow, and a typo should not wait for them.
+    targets = {
+        name: entries.target(name, entry, folder) for name, entry in tables["targets"].items()
+    }
     constraint, requirement = simulator.constraint, simulator.requirement
     return StudyFile(
         simulator=find("function", simulator.function),

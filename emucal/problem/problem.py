@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from emucal.errors import ProblemError
+from emucal.problem.distance import Distance
 from emucal.problem.series import Series
 from emucal.problem.space import Space, check_names
 from emucal.problem.targets import Interval, Target, Value
@@ -109,6 +110,8 @@ class Problem:
 
 
 def target_from_spec(spec: Mapping[str, Any]) -> Target:
+    if spec["kind"] == "Distance":
+        return Distance._from_spec(spec)
     kinds: dict[str, Any] = {"Value": Value, "Interval": Interval, "Series": Series}
     return kinds[spec["kind"]](**{key: value for key, value in spec.items() if key != "kind"})
 

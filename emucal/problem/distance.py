@@ -1,0 +1,125 @@
+"""The Distance target: an output of any shape, reduced to one error by a metric."""
+
+import copy
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from emucal.errors import ProblemError
+from emucal.problem import observation
+from emucal.problem.checks import number, settle
+from emucal.problem.metrics import (
+    METRICS,
+    Metric,
+    as_metric,
+    check_observed,
+    ensemble_variance,
+    score,
+)
+from emucal.problem.targets import Columns, Target
+
+
+@dataclass(frozen=True, eq=False)
+class Distance(Target):
+    """A run matches if `metric(output, observed)` is at most `threshold`.
+
+    `metric` is a function, or a name from `emucal.metrics`. `observed` is a number, an array, a
+    pandas Series or DataFrame, or a dict of these. `discrepancy` (model error) is a standard
+    deviation in the metric's units.
+    """
+
+    observed: Any
+    metric: str | Metric
+    threshold: float = 0
+    discrepancy: float = 0
+
+    def __post_init__(self) -> None:
+        function = as_metric(self.metric)
+        name = next((name for name, known in METRICS.items() if known is function), None)
+        try:
+            observed = observation.checked(self.observed)
+            observation.to_data(observed)  # what cannot be stored is refused before any run
+            if name:
+                check_observed(function, observed)
+        except ValueError as error:
+            raise ProblemError(f"This Distance cannot use its observation. {error}") from None
+        _check_arguments(function)
+        settle(
+            self,
+            observed=observed,
+            metric=name or function,
+            threshold=number(self.threshold, "A Distance's threshold", least=0),
+            discrepancy=number(self.discrepancy, "A Distance's discrepancy", least=0),
+        )
+
+    @property
+    def _has_code(self) -> bool:
+        return callable(self.metric)
+
+    @property
+    def _asks_for_nearest(self) -> bool:
+        return self.threshold == 0
+
+    def _columns(self) -> Columns:
+        return Columns.single(-np.inf, self.threshold, 0.0, self.discrepancy)
+
+    def _measure(self, output: Any) -> np.ndarray:
+        try:
+            return np.array([score(self._function, output, self.observed)])
+        except ValueError as error:
+            raise ValueError(f"cannot be scored. {str(error).removesuffix('.')}") from None
+
+    def _pairwise_variance(self, outputs: list[Any]) -> float:
+        """The variance of the metric between pairs of these replicates, which are good runs.
+
+        Where one run cannot stand in for the observation (it is a set of ranges, or `mase` meets
+        a flat run), or there is only one pair, it is the variance of their errors instead.
+        """
+        try:
+            return ensemble_variance(outputs, self._function)
+        except ValueError:
+            return ensemble_variance(outputs, self._function, self.observed)
+
+    @property
+    def _function(self) -> Metric:
+        function = as_metric(self.metric)
+        if not self._has_code:
+            return function
+        # A user's metric may work in place, which must not change what later calls see.
+        return lambda *arguments: function(*map(copy.deepcopy, arguments))
+
+    def _spec(self) -> dict[str, Any]:
+        return {
+            "kind": "Distance",
+            "observed": observation.to_data(self.observed),
+            "code" if self._has_code else "metric": self.metric,
+            "threshold": self.threshold,
+            "discrepancy": self.discrepancy,
+        }
+
+    @classmethod
+    def _from_spec(cls, spec: Mapping[str, Any]) -> "Distance":
+        """A stored "code" is only a fingerprint; the ledger holds the errors that it gave."""
+        metric = spec.get("metric") or (spec["code"] if callable(spec["code"]) else _lost)
+        observed = observation.from_data(spec["observed"])
+        return cls(observed, metric, spec["threshold"], spec["discrepancy"])
+
+
+def _lost(simulated: Any, observed: Any) -> float:
+    raise ValueError("A stored study holds no code. Create the Study again with its metric.")
+
+
+def _check_arguments(metric: Metric) -> None:
+    try:
+        signature = inspect.signature(metric, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return  # a compiled function may have no signature to check
+    try:
+        signature.bind("simulated", "observed")
+    except TypeError:
+        raise ProblemError(
+            f"A metric must be a function of (simulated, observed), but this takes {signature}."
+        ) from None
