@@ -1,0 +1,1 @@
+"""RISC farms: a reader of recorded runs, and its study file."""

@@ -1,0 +1,1 @@
+"""Sugarscape: the model and its study file."""
