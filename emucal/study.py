@@ -1,21 +1,23 @@
 """The front door. It checks what it is given, and composes the rest."""
 
 import hashlib
-import inspect
 import os
 import warnings
 from collections.abc import Mapping
+from dataclasses import asdict
 from functools import partial
-from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
+from emucal.engine import checks
 from emucal.engine.engine import Engine
 from emucal.engine.identity import check_same_study, stored_problem
-from emucal.errors import NoMatch, ProblemError, suggestion
+from emucal.errors import NoMatch, ProblemError
 from emucal.inference import stages
 from emucal.inference.kernel import Tolerance
 from emucal.inference.pool import Sample
 from emucal.inference.posterior import Calibration, Posterior, checked_tolerance
+from emucal.matching.ensemble import ensemble_size
+from emucal.matching.plain import plain_waves
 from emucal.matching.region import Match, Region
 from emucal.matching.waves import emulated_waves
 from emucal.problem.checks import number, whole
@@ -31,9 +33,8 @@ from emucal.runs.ledger import Call, Ledger, dumps
 from emucal.runs.runners import open_runner
 from emucal.runs.table import Runs
 
-MAX_BUDGET = 1_000_000
 MAX_WORKERS = 1024
-_LOW_ESS = 10
+_LOW_ESS = 15
 
 
 class Study:
@@ -59,9 +60,9 @@ class Study:
         progress: bool = True,
         trust_runs: bool = False,
     ) -> None:
-        _check_function(simulator, "simulator", "params", "seed")
-        _check_function(constraint, "constraint", "params")
-        _check_function(requirement, "requirement", "outputs")
+        checks.function(simulator, "simulator", "params", "seed")
+        checks.function(constraint, "constraint", "params")
+        checks.function(requirement, "requirement", "outputs")
         problem = Problem(Space(parameters, constraint), targets, requirement)
         problem.space.allowed_share  # noqa: B018 (refuses an impossible constraint)
         seed = whole(seed, "`seed`", least=0)
@@ -69,7 +70,7 @@ class Study:
         self._timeout = None if timeout is None else number(timeout, "`timeout`", least=1e-3)
         self._simulator, self._progress, self._trust_runs = simulator, progress, trust_runs
         self._source = None if simulator is None else fingerprint(simulator)
-        self._engine = Engine(Ledger(_as_path(path)), problem, seed)
+        self._engine = Engine(Ledger(checks.path(path)), problem, seed)
         self._check_file()
         if self._engine.ledger.setting("parameters") is None:
             with self._engine.ledger.writing():
@@ -81,7 +82,7 @@ class Study:
 
         The file holds no code: pass the study's `constraint` again for regions to apply it.
         """
-        ledger = Ledger(_as_path(path), create=False)
+        ledger = Ledger(checks.path(path), create=False)
         problem, problem_id = stored_problem(ledger, constraint)
         study = cls.__new__(cls)
         study._engine = Engine(ledger, problem, ledger.setting("seed"), problem_id)
@@ -100,12 +101,52 @@ class Study:
         state = self._complete({"call": "calibrate"}, options, stage)
         return Calibration(self._region(state), _warn_if_thin(self._posterior(state)))
 
-    def history_match(self, budget: int, *, cutoff: float = 3.0) -> Region:
-        """Rule out the parameters that cannot match, in waves of at most `budget` runs in all."""
-        cutoff = number(cutoff, "`cutoff`", least=0.1)
-        key = {"call": "history_match", "emulator": True, "cutoff": cutoff}
-        stage = partial(emulated_waves, cutoff=cutoff)
-        return self._region(self._complete(key, {"budget": self._budget(budget)}, stage))
+    def history_match(
+        self,
+        budget: int,
+        *,
+        emulator: bool = True,
+        cutoff: float = 3.0,
+        discrepancy: Literal["spread"] | None = None,
+        replicates: int | None = None,
+        ensemble_points: int | None = None,
+        pairwise: bool = False,
+    ) -> Region:
+        """Rule out the parameters that cannot match, in waves of at most `budget` runs in all.
+
+        With `emulator=False`, the ensemble variance comes from `replicates` runs at each of
+        `ensemble_points` points, and `discrepancy="spread"` gives the published procedure.
+        """
+        budget, cutoff = self._budget(budget), number(cutoff, "`cutoff`", least=0.1)
+        key: State = {"call": "history_match", "emulator": bool(emulator), "cutoff": cutoff}
+        stage: Stage = partial(emulated_waves, cutoff=cutoff)
+        if not emulator:
+            problem = self._engine.problem
+            plain = checks.plain(
+                problem, budget, cutoff, discrepancy, replicates, ensemble_points, pairwise
+            )
+            key, stage = key | asdict(plain), partial(plain_waves, options=plain)
+        elif pairwise or (discrepancy, replicates, ensemble_points) != (None, None, None):
+            raise ProblemError(
+                "`discrepancy`, `replicates`, `ensemble_points` and `pairwise` are options of "
+                "plain history matching. Add emulator=False."
+            )
+        return self._region(self._complete(key, {"budget": budget}, stage))
+
+    def ensemble_size(
+        self, budget: int, *, ensemble_points: int = 3, pairwise: bool = False
+    ) -> int:
+        """The number of replicates, in tens, at which the ensemble variance levels off."""
+        points = whole(ensemble_points, "`ensemble_points`", least=1)
+        budget = whole(budget, "`budget`", least=20 * points, most=checks.MAX_BUDGET)
+        pairwise = checks.pairwise(self._engine.problem, pairwise)
+        key = {"call": "ensemble_size", "points": points, "pairwise": pairwise}
+        stage = partial(ensemble_size, points=points, pairwise=pairwise)
+        state = self._complete(key, {"budget": budget}, stage)
+        if not state["levelled"]:
+            message = f"The variance had not levelled off at {state['size']} replicates."
+            warnings.warn(f"{message} Repeat the call with a larger budget.", stacklevel=2)
+        return state["size"]
 
     def abc(
         self,
@@ -114,22 +155,30 @@ class Study:
         region: Region | None = None,
         method: str = "auto",
         tolerance: Tolerance = "auto",
+        threshold: float | Literal["published"] | None = None,
     ) -> Posterior:
-        """Sample the posterior from `region`, or the whole prior, in at most `budget` runs."""
-        tolerance = checked_tolerance(tolerance)
-        options = {"budget": self._budget(budget), "tolerance": tolerance}
-        match = self._match(region)
-        if method == "auto":
-            method = "guided"
-        if method not in stages.SAMPLERS:
-            raise ProblemError(
-                f"`method` must be one of {['auto', *stages.SAMPLERS]}, not {method!r}."
-                f"{suggestion(str(method), stages.SAMPLERS)}"
-            )
+        """Sample the posterior from `region`, or the whole prior, in at most `budget` runs.
+
+        A `threshold` replaces the stated errors and the tolerance by a hard limit on each gap.
+        """
+        problem, tolerance = self._engine.problem, checked_tolerance(tolerance)
+        match = checks.match(problem.space, region)
+        method, limits = checks.method(method, match), checks.threshold(problem, threshold, match)
+        if limits is not None:
+            if tolerance not in ("auto", 0):
+                raise ProblemError("Give a `threshold` or a `tolerance`, not both.")
+            tolerance = 0.0
+        kernel = {"tolerance": tolerance, "threshold": limits}
         where = region and hashlib.sha256(dumps(to_state(match.rule)).encode()).hexdigest()
-        key = {"call": "abc", "method": method, "region": where}
-        stage = partial(stages.abc, match=match, method=method, tolerance=tolerance)
-        return _warn_if_thin(self._posterior(self._complete(key, options, stage)))
+        # A chain follows its kernel; the other samplers' runs can be weighed by any.
+        key = {"call": "abc", "method": method, "region": where} | (
+            kernel if method == "mcmc" else {}
+        )
+        stage = partial(
+            stages.abc, match=match, method=method, tolerance=tolerance, threshold=limits
+        )
+        state = self._complete(key, {"budget": self._budget(budget), **kernel}, stage)
+        return _warn_if_thin(self._posterior(state))
 
     @property
     def runs(self) -> Runs:
@@ -196,24 +245,7 @@ class Study:
         engine.ledger.set(parameters=engine.problem.space.spec(), seed=engine.seed)
 
     def _budget(self, budget: int) -> int:
-        budget = whole(budget, "`budget`", most=MAX_BUDGET)
-        dimension = self._engine.problem.space.dimension
-        if budget < (least := 10 + 5 * dimension):
-            raise ProblemError(
-                f"A budget of {budget} is too small to be of use: with {dimension} free "
-                f"parameters, give at least {least} runs, and better {100 * (dimension + 1)}."
-            )
-        return budget
-
-    def _match(self, region: Region | None) -> Match:
-        space = self._engine.problem.space
-        if region is None:
-            return Match.whole_prior(space)
-        if not isinstance(region, Region):
-            raise ProblemError(f"`region` must come from history_match, not be {region!r:.60}.")
-        if region._space.spec() != space.spec():
-            raise ProblemError("`region` comes from a study with other parameters.")
-        return region._match
+        return checks.budget(self._engine.problem.space, budget)
 
     def _region(self, state: State) -> Region:
         return Region(self._engine.problem.space, from_state(Match, state["region"]))
@@ -244,26 +276,3 @@ def _warn_if_thin(posterior: Posterior) -> Posterior:
             stacklevel=3,
         )
     return posterior
-
-
-def _as_path(path: str | os.PathLike[str] | None) -> Path | None:
-    if path is not None and not isinstance(path, str | os.PathLike):
-        raise ProblemError(f"`path` must be the name of a file, not {path!r}.")
-    # Absolute, because a simulator may change the working directory.
-    return None if path is None else Path(path).expanduser().absolute()
-
-
-def _check_function(function: Any, what: str, *arguments: str) -> None:
-    if function is None:
-        return
-    wanted = f"`{what}` must be a function of ({', '.join(arguments)})"
-    if not callable(function):
-        raise ProblemError(f"{wanted}, not {function!r:.60}.")
-    try:
-        signature = inspect.signature(function, follow_wrapped=False)
-    except (TypeError, ValueError):
-        return  # a compiled function may have no signature to check
-    try:
-        signature.bind(*arguments)
-    except TypeError:
-        raise ProblemError(f"{wanted}, but it takes {signature}.") from None

@@ -35,6 +35,12 @@ def _quiet() -> None:
     warnings.filterwarnings("ignore", "The posterior is worth only")  # the tables show it
 
 
+def birds(seed: int, targets: dict[str, Any] = BIRDS_TARGETS, simulator: Any = None) -> ec.Study:
+    from models.birds.model import simulate
+
+    return ec.Study(simulator or simulate, BIRDS_PARAMETERS, targets, seed=seed, progress=False)
+
+
 def timed(study: ec.Study, call: Callable[[], Any]) -> tuple[Any, float]:
     """What `call` returns, and the seconds that it spent outside the simulator."""
     start, before = time.perf_counter(), study.runs.info["seconds"].sum()

@@ -15,7 +15,7 @@ from emucal.problem.problem import Evidence, Problem
 from emucal.problem.stage import Batch, Done, History, Stage, State
 from emucal.progress import Status
 from emucal.runs.ledger import Call, Ledger
-from emucal.runs.records import Outcome, Request
+from emucal.runs.records import Outcome, Request, decode_outputs
 from emucal.runs.runners import Runner
 
 
@@ -117,7 +117,10 @@ class Engine:
         batches += [Batch(*row) for row in self.ledger.batches(call, skip=len(batches))]
         rng = np.random.default_rng([self.seed, call.id, len(batches)])
         evidence = memory.reader.evidence(store_verdicts=True)
-        return History(self.problem, evidence, batches, budget, rng, memory.cache)
+        return History(self.problem, evidence, batches, budget, rng, self._outputs, memory.cache)
+
+    def _outputs(self, run_id: int) -> dict[str, Any]:
+        return decode_outputs(self.ledger.run(run_id).outcome.outputs or {})
 
     def _check_budget(self, call: Call) -> None:
         """A stored batch is always finished, so it has to fit in the budget."""

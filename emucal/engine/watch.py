@@ -47,7 +47,10 @@ def false_start(
                     )
     if not complete:
         return None
-    return SimulatorError(f"The first {len(seen)} runs all failed. {_details(ledger, seen[0])}")
+    return SimulatorError(
+        f"The first {len(seen)} runs all failed. If the model is meant to fail in most of the "
+        f"prior, narrow the priors, add a constraint or call again. {_details(ledger, seen[0])}"
+    )
 
 
 class Breakdown:

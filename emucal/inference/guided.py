@@ -64,7 +64,7 @@ def guided(history: History, match: Match, tolerance: Tolerance) -> Plan | Done:
     guide = make_guide(bank, between, aim, earned_power(_track_record(history, scale, aim)))
     slack = _slack(history, firm, guide, scale, aim)
 
-    base = history.remember("base", _region_envelope, space, match)
+    base = history.remember("base", match.envelope, space)
     focus = adapt(
         lambda positions: _parts(space, rule, guide, slack, positions)[0],
         last.focus if last else base,
@@ -133,6 +133,7 @@ def _slack(history: History, firm: np.ndarray, guide: Guide, scale: Scale, aim: 
         trained = np.searchsorted(runs.ids, guide.bank.ids)
         promise = guide.log_promise(history.problem.space.features(runs.positions[trained]))
         good[trained[2 * promise / guide.power > 2 * promise.max() / guide.power - 3]] = True
+    good &= np.isfinite(firm)  # a plain region does not reopen
     return max(1.0, firm[good].max(initial=0) / _EDGE)
 
 
@@ -147,13 +148,6 @@ def _track_record(
         )
         for batch in history.staged("abc")
     ]
-
-
-def _region_envelope(space: Space, match: Match) -> Envelope:
-    prior, points = Envelope.prior(space.dimension), match.population.points
-    if match.population.volume * space.allowed_share > 0.5:
-        return prior
-    return Envelope.blend((0.95, Envelope.around(points, len(points) / 2)), (0.05, prior))
 
 
 def _log_mass(log_ratio: np.ndarray) -> float:

@@ -14,7 +14,8 @@ from emucal.problem.problem import Problem
 Tolerance = float | Literal["auto"]
 
 _GOAL = 100
-_GRID = np.geomspace(1e-3, 30, 19)
+WIDEST_TOLERANCE = 30.0
+_GRID = np.geomspace(1e-3, WIDEST_TOLERANCE, 19)
 
 
 def log_kernel(problem: Problem, values: np.ndarray, scale: Scale, tolerance: float) -> np.ndarray:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from emucal.inference.kernel import (
+    WIDEST_TOLERANCE,
     Tolerance,
     effective_size,
     ess_goal,
@@ -34,7 +35,8 @@ class Sample:
     log_ratio: Array  # log(prior / proposal), up to a constant
     scale: Scale
     tolerance: float
-    chain_ess: float | None = None  # of a Markov chain, whose weights have K in them already
+    mixing: float = 1.0  # the share of the weights' effective size that autocorrelation leaves
+    threshold: list[float] | None = None  # see `Problem.within`
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,17 @@ class Pool:
         return effective_size(self.log_weights(scale, tolerance))
 
     def tolerance_for(self, scale: Scale, goal: float) -> float:
-        return smallest_tolerance(lambda tolerance: self.ess(scale, tolerance), goal)
+        # Counts that all miss by 1/2 weigh the same at any tolerance, but a tiny one would
+        # read as a near-exact match. So the best run must itself be within the tolerance.
+        columns = len(self.problem.low)
+        reach = np.inf if self.ess(scale, 0) else columns + 3 * np.sqrt(2 * columns)
+
+        def ess_at(tolerance: float) -> float:
+            log_k = log_kernel(self.problem, self.runs.values, scale, tolerance)
+            within = -2 * log_k.max(initial=-np.inf) <= reach or tolerance >= WIDEST_TOLERANCE
+            return effective_size(log_k - self.log_total) if within else 0.0
+
+        return smallest_tolerance(ess_at, goal)
 
 
 def extended_total(
@@ -113,10 +125,10 @@ def unmatched(history: History, scale: Scale, tolerance: float, ess: float) -> S
         name: int(((gaps[:, at] == 0) | (problem.stated[at] > 0)).all(axis=1).sum())
         for name, at in problem.columns.items()
     }
-    counts = ", ".join(f"{name!r} by {count}" for name, count in met.items())
+    counts = ", ".join(f"{name!r} in {count}" for name, count in met.items())
     return no_match(
         f"No run met all the targets at once at tolerance {tolerance:g}. Of {len(gaps)} good "
-        f'runs, each was met as follows: {counts}. Repeat the call with tolerance="auto", which '
+        f'runs, these met each alone: {counts}. Repeat the call with tolerance="auto", which '
         "weighs the same runs again at no cost, or with a larger budget.",
         [name for name, count in met.items() if count == 0] or list(met),
     )
@@ -134,12 +146,14 @@ def hopeless(history: History, tolerance: Tolerance) -> Done | None:
     continuous = (np.diff(np.sort(y, axis=0), axis=0) > 0).all(axis=0)
     continuous &= (np.abs(y - y.round(6)) > 1e-10 * np.abs(y)).mean(axis=0) > 0.9
     continuous &= (y != problem.low[exact]).all(axis=0)
+    continuous |= (y == y.round()).all(axis=0) & (problem.low[exact] % 1 != 0)
     names = [name for name, at in problem.columns.items() if np.isin(at, exact[continuous]).any()]
     if not names:
         return None
     message = (
-        f"At tolerance 0 a run must equal {', '.join(map(repr, names))} exactly, and a continuous "
-        'output never does. State an `sd`, or use tolerance="auto". The runs are kept.'
+        f"At tolerance 0 a run must equal {', '.join(map(repr, names))} exactly, which a continuous "
+        "output never does, nor a count if the target is no whole number. "
+        'State an `sd`, or use tolerance="auto". The runs are kept.'
     )
     return Done({"no_match": no_match(message, names)})
 

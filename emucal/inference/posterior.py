@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from emucal.errors import NoMatch, ProblemError
 from emucal.inference.kernel import Tolerance, ess_goal, log_kernel, normalised
@@ -34,7 +35,9 @@ def weigh(problem: Problem, evidence: Evidence, sample: Sample) -> tuple[Evidenc
     is without bias, and leaves no long tail of runs that matched in name only.
     """
     runs = evidence.of(sample.ids)
-    log_k = log_kernel(problem, runs.values, sample.scale, sample.tolerance)
+    log_k = log_kernel(
+        problem.within(sample.threshold), runs.values, sample.scale, sample.tolerance
+    )
     weights = normalised(sample.log_ratio + log_k)
     floor = _NEGLIGIBLE * (weights**2).sum()
     keep = weights > floor * np.random.default_rng(0).random(len(weights))
@@ -70,7 +73,7 @@ class Posterior:
     @property
     def ess(self) -> float:
         """The effective sample size: how many independent draws the particles are worth."""
-        return float(1 / (self._weights**2).sum())
+        return float(max(self._sample.mixing / (self._weights**2).sum(), 1))
 
     @property
     def tolerance(self) -> float:
@@ -90,7 +93,7 @@ class Posterior:
             unbiased = 1 - (weights**2).sum()
             sd = np.sqrt(weights @ (x - mean) ** 2 / unbiased) if unbiased > 1e-9 else np.nan
             levels = quantiles(x, weights, [0.025, 0.5, 0.975], discrete=column.dtype.kind == "i")
-            rows[name] = [mean, sd, *levels]
+            rows[name] = [mean, sd, *np.clip(levels, *self._problem.space.support(name))]
         columns = ["mean", "sd", "2.5%", "50%", "97.5%"]
         return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
 
@@ -104,8 +107,8 @@ class Posterior:
         """The same runs, weighed at another tolerance."""
         tolerance, sample = checked_tolerance(tolerance), self._sample
         if tolerance == "auto":
-            pool = Pool(self._problem, self._evidence, -sample.log_ratio)
-            tolerance = pool.tolerance_for(sample.scale, ess_goal(len(sample.ids)))
+            pool = Pool(self._problem.within(sample.threshold), self._evidence, -sample.log_ratio)
+            tolerance = pool.tolerance_for(sample.scale, ess_goal(len(sample.ids)) / sample.mixing)
         return Posterior(self._problem, self._evidence, replace(sample, tolerance=tolerance))
 
     @cached_property
@@ -131,10 +134,13 @@ def quantiles(
     """Weighted quantiles, placed so that an interval covers a fresh draw as often as it says.
 
     With equal weights, the i-th of n values stands at i / (n + 1). The usual (i - 1/2) / n would
-    make a 95% interval from 40 particles cover 93%.
+    make a 95% interval from 40 particles cover 93%. Beyond the outermost, the tail is Student's.
     """
     if discrete:
         return np.quantile(x, levels, weights=weights, method="inverted_cdf")
     order, one = np.argsort(x), (weights**2).sum()
     middles = np.cumsum(weights[order]) - weights[order] / 2
-    return np.interp(levels, (middles + one / 2) / (1 + one), x[order])
+    knots = (middles + one / 2) / (1 + one)
+    outer, inner = special.stdtrit(max(1 / one - 1, 1), [levels, np.clip(levels, *knots[[0, -1]])])
+    sd = np.sqrt(weights @ (x - weights @ x) ** 2 / max(1 - one, 1e-9))
+    return np.interp(levels, knots, x[order]) + sd * (outer - inner)

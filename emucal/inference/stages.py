@@ -5,18 +5,30 @@ from dataclasses import replace
 from emucal.errors import ProblemError
 from emucal.inference.guided import guided, reopened
 from emucal.inference.kernel import Tolerance
+from emucal.inference.mcmc import mcmc
 from emucal.inference.pool import Sample, hopeless
 from emucal.inference.posterior import weigh
+from emucal.inference.rejection import rejection
+from emucal.inference.smc import smc
 from emucal.matching.region import Match
 from emucal.matching.waves import emulated_waves
 from emucal.problem.stage import Done, History, Plan
 from emucal.problem.state import from_state, to_state
 
-SAMPLERS = {"guided": guided}
+SAMPLERS = {"guided": guided, "rejection": rejection, "smc": smc, "mcmc": mcmc}
 
 
-def abc(history: History, match: Match, method: str, tolerance: Tolerance) -> Plan | Done:
+def abc(
+    history: History,
+    match: Match,
+    method: str,
+    tolerance: Tolerance,
+    threshold: list[float] | None = None,
+) -> Plan | Done:
+    history = replace(history, problem=history.problem.within(threshold))
     step = hopeless(history, tolerance) or SAMPLERS[method](history, match, tolerance)
+    if "posterior" in step.state:
+        step.state["posterior"]["threshold"] = threshold
     return replace(step, volume=match.population.volume)
 
 

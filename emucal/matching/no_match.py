@@ -57,8 +57,10 @@ def explain(
     lines = [describe_miss(problem, runs, name) for name in missed]
     if not missed:
         by = ", ".join(f"{name!r} ({scores[name]:.1f} sd)" for name in blamed)
-        lead = "These targets conflict" if len(blamed) > 1 else "This target is missed"
-        lines.append(f"{lead}: even the best parameters miss {by}.")
+        if len(blamed) == len(named) == 1 and runs.ok.any():
+            lines.append(describe_miss(problem, runs, named[0]))
+        else:
+            lines.append(f"These targets conflict: even the best parameters miss {by}.")
     where = problem.space.frame(point).iloc[0].items()
     at = ", ".join(f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}" for k, v in where)
     lines += [f"The least implausible point is {at}.", ADVICE]

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from emucal.errors import ProblemError
+from emucal.matching.envelope import Envelope
 from emucal.matching.population import Population, draw
 from emucal.matching.rules import AnyRule, Emulated
 from emucal.problem.checks import whole
@@ -24,11 +25,19 @@ class Match:
     population: Population
     waves: list[dict[str, Any]]
     stop_reason: str
+    threshold: list[float] | None = None  # per column, the published one for ABC
 
     @classmethod
     def whole_prior(cls, space: Space) -> "Match":
         points = space.draw(500, np.random.default_rng(0))
         return cls(Emulated(), Population(points, 1.0), [], "no history matching was done")
+
+    def envelope(self, space: Space) -> Envelope:
+        """A density that covers the region."""
+        prior, points = Envelope.prior(space.dimension), self.population.points
+        if self.population.volume * space.allowed_share > 0.5:
+            return prior
+        return Envelope.blend((0.95, Envelope.around(points, len(points) / 2)), (0.05, prior))
 
 
 class Region:

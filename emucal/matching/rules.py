@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
+from pydantic import Field
 
 from emucal.emulators.bank import Bank
 from emucal.matching.implausibility import Screen
+from emucal.matching.plain_rules import Box, Cells
 from emucal.problem.space import Space
 
 
@@ -77,4 +79,4 @@ class Emulated:
         return alive
 
 
-AnyRule = Emulated
+AnyRule = Annotated[Emulated | Box | Cells, Field(discriminator="kind")]

@@ -18,7 +18,7 @@ from emucal.problem.stage import Done, History, Plan
 from emucal.problem.state import from_state, to_state
 
 _MOST_TRAINING = 400
-_STILL_SHRINKING = 0.9  # a wave that leaves more of the region than this has done nothing
+STILL_SHRINKING = 0.9  # a wave that leaves more of the region than this has done nothing
 _WORTH_A_WAVE = 0.5  # the same before ABC, whose rounds also refit and yield particles besides
 _SMALL_SHARE = 0.05  # of the denominator; below it, a perfect emulator would change little
 
@@ -117,7 +117,7 @@ def _stop_reason(volumes: list[float], emulator_share: float, before_abc: bool) 
         return "the region is empty" if volumes[-1] == volumes[-2] else None
     if emulator_share < _SMALL_SHARE:
         return "the emulators' variance is small beside the other terms"
-    if len(volumes) > 2 and volumes[-1] > _STILL_SHRINKING * volumes[-2]:
+    if len(volumes) > 2 and volumes[-1] > STILL_SHRINKING * volumes[-2]:
         return "the region stopped shrinking"
     if before_abc and volumes[-1] > _WORTH_A_WAVE * volumes[-2]:
         return "another wave would cost ABC more than it saves"

@@ -1,6 +1,7 @@
 """A whole problem, and the evidence that runs give about it."""
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -66,6 +67,15 @@ class Problem:
     @property
     def has_metric_code(self) -> bool:
         return any(target._has_code for target in self.targets.values())
+
+    def within(self, threshold: Any) -> "Problem":
+        """The problem in which a gap up to `threshold` matches, and no larger one does."""
+        if threshold is None:
+            return self
+        hard = copy(self)
+        hard.low, hard.high = self.low - threshold, self.high + np.asarray(threshold)
+        hard.sd = hard.discrepancy = hard.stated = np.zeros(len(self.low))
+        return hard
 
     def observed_share(self, columns: np.ndarray) -> float:
         """The share of these columns' stated variance that is observation error."""

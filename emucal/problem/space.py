@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from emucal.errors import ProblemError, suggestion
-from emucal.problem.parameters import Choice, Distribution, Integer, Shares, as_prior
+from emucal.problem.parameters import Choice, Distribution, Integer, Real, Shares, as_prior
 
 MAX_PARAMETERS = 50
 MAX_DRAWS = 10_000_000
@@ -46,6 +46,13 @@ class Space:
     def columns_of(self, name: str) -> list[str]:
         prior = self.priors[name]
         return [f"{name}.{share}" for share in prior.names] if isinstance(prior, Shares) else [name]
+
+    def support(self, column: str) -> tuple[float, float]:
+        """The least and greatest value of a column that is no Choice."""
+        prior = self.priors.get(column)
+        if isinstance(prior, Real | Integer):
+            return prior.low, prior.high
+        return prior.frozen.support() if isinstance(prior, Distribution) else (0.0, 1.0)
 
     def spec(self) -> dict[str, Any]:
         return {name: prior._spec() for name, prior in self.priors.items()}
@@ -119,6 +126,12 @@ class Space:
             positions[:, self.coordinates[name]] = u
         return positions
 
+    def cells(self, positions: np.ndarray) -> np.ndarray:
+        """The index of each Integer's and Choice's value; 0 for other coordinates."""
+        return np.clip(
+            (positions * self.levels).astype(np.int64), 0, np.maximum(self.levels - 1, 0)
+        )
+
     def features(self, positions: np.ndarray) -> np.ndarray:
         """The emulators' inputs: integers snapped to their cells, choices one-hot."""
         return np.column_stack([block for _, block in self._feature_blocks(positions)])
@@ -135,9 +148,12 @@ class Space:
         if self.constraint is not None:
             for i, params in enumerate(self.params(positions)):
                 try:
-                    allowed[i] = bool(self.constraint(params))
+                    verdict = self.constraint(params)
+                    allowed[i] = bool(verdict)
                 except Exception as error:
                     raise ProblemError(f"The constraint raised {error!r} at {params}.") from error
+                if verdict is None:
+                    raise ProblemError("The constraint returned None; it must return a boolean.")
         return allowed
 
     @cached_property

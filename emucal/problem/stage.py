@@ -32,6 +32,7 @@ class History:
     batches: Sequence[Batch]  # of this call
     budget: int
     rng: np.random.Generator
+    outputs: Callable[[int], dict[str, Any]]  # all that a good run returned, by its id
     cache: dict[Any, Any] = field(default_factory=dict)  # saves time; never changes a result
 
     @property

@@ -83,3 +83,13 @@ def test_a_constant_output_that_misses_is_no_match():
     with pytest.raises(ec.NoMatch) as caught:
         ec.Study(simulate, {"x": ec.Real(-2, 2)}, targets, progress=False).calibrate(80)
     assert caught.value.targets == ("zero",)
+
+
+def test_a_count_that_cannot_equal_its_target_gets_a_tolerance_that_says_so():
+    def count(params, seed):
+        return {"y": np.random.default_rng(seed).poisson(5 * params["x"])}
+
+    study = ec.Study(count, {"x": ec.Real(0, 1)}, {"y": ec.Value(2.5)}, progress=False)
+    with pytest.raises(ec.NoMatch, match="no whole number"):
+        study.calibrate(200, tolerance=0)
+    assert study.calibrate(200).posterior.tolerance > 0.1

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import emucal as ec
 from emucal.inference.kernel import effective_size, log_kernel, smallest_tolerance
@@ -89,7 +90,9 @@ def test_the_automatic_tolerance_is_the_smallest_that_reaches_the_goal():
     assert smallest_tolerance(lambda _: 150, 100) == 0
 
 
-def test_intervals_from_few_particles_cover_as_they_say():
+@pytest.mark.parametrize("n", [12, 50])
+def test_intervals_from_few_particles_cover_as_they_say(n):
     rng = np.random.default_rng(0)
-    ends = [quantiles(rng.random(50), np.full(50, 0.02), [0.025, 0.975]) for _ in range(2000)]
-    assert np.diff(ends).mean() == pytest.approx(0.95, abs=4 * np.diff(ends).std() / 2000**0.5)
+    ends = [quantiles(rng.normal(size=n), np.full(n, 1 / n), [0.025, 0.975]) for _ in range(500)]
+    ends = stats.norm.cdf(ends)
+    assert np.diff(ends).mean() == pytest.approx(0.95, abs=4 * np.diff(ends).std() / 500**0.5)

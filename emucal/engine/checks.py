@@ -1,0 +1,124 @@
+"""Checks of a call's arguments, made before any run. Each returns the form that is used."""
+
+import inspect
+import os
+from pathlib import Path
+from typing import Any
+
+from emucal.errors import ProblemError, suggestion
+from emucal.inference.stages import SAMPLERS
+from emucal.matching.plain import Plain
+from emucal.matching.region import Match, Region
+from emucal.matching.rules import Emulated
+from emucal.problem.checks import number, whole
+from emucal.problem.problem import Problem
+from emucal.problem.space import Space
+
+MAX_BUDGET = 1_000_000
+
+
+def budget(space: Space, given: int) -> int:
+    given = whole(given, "`budget`", most=MAX_BUDGET)
+    if given < (least := 10 + 5 * space.dimension):
+        raise ProblemError(
+            f"A budget of {given} is too small to be of use: for these parameters, give at "
+            f"least {least} runs, and better {100 * (space.dimension + 1)}."
+        )
+    return given
+
+
+def match(space: Space, region: Region | None) -> Match:
+    if region is None:
+        return Match.whole_prior(space)
+    if not isinstance(region, Region):
+        raise ProblemError(f"`region` must come from history_match, not be {region!r:.60}.")
+    if region._space.spec() != space.spec():
+        raise ProblemError("`region` comes from a study with other parameters.")
+    return region._match
+
+
+def method(given: str, match: Match) -> str:
+    if given == "auto":
+        return "guided" if isinstance(match.rule, Emulated) and match.rule.banks else "smc"
+    if not isinstance(given, str) or given not in SAMPLERS:
+        raise ProblemError(
+            f"`method` must be one of {['auto', *SAMPLERS]}, not {given!r}."
+            f"{suggestion(str(given), SAMPLERS)}"
+        )
+    return given
+
+
+def threshold(problem: Problem, given: Any, match: Match) -> list[float] | None:
+    """Per column."""
+    if given is None:
+        return None
+    if not isinstance(given, str):
+        return [number(given, "`threshold`", least=0)] * len(problem.low)
+    if given != "published":
+        raise ProblemError(f'`threshold` must be a number or "published", not {given!r}.')
+    if match.threshold is None or len(match.threshold) != len(problem.low):
+        raise ProblemError(
+            "The published threshold comes from the last wave of plain history matching. Pass "
+            "the `region` that history_match(..., emulator=False) gave for these targets."
+        )
+    return match.threshold
+
+
+def pairwise(problem: Problem, given: bool) -> bool:
+    if given and not any(hasattr(t, "_pairwise_variance") for t in problem.targets.values()):
+        raise ProblemError("`pairwise` applies to Distance targets, and there is none.")
+    return bool(given)
+
+
+def plain(
+    problem: Problem,
+    budget: int,
+    cutoff: float,
+    discrepancy: str | None,
+    replicates: int | None,
+    points: int | None,
+    by_pairs: bool,
+) -> Plain:
+    if discrepancy not in (None, "spread"):
+        raise ProblemError(
+            f'`discrepancy` can only be "spread" here, not {discrepancy!r}. '
+            "A known model error belongs in its target."
+        )
+    options = Plain(
+        cutoff,
+        discrepancy == "spread",
+        None if replicates is None else whole(replicates, "`replicates`", least=2),
+        3 if points is None else whole(points, "`ensemble_points`", least=1),
+        pairwise(problem, by_pairs),
+    )
+    if (least := options.least_budget(problem.space, budget)) > budget:
+        raise ProblemError(
+            f"With {options.ensemble(budget)} replicates at {options.points} points, the first "
+            f"wave needs {least} runs, and the budget is {budget}."
+        )
+    return options
+
+
+def path(path: str | os.PathLike[str] | None) -> Path | None:
+    if path is not None and not isinstance(path, str | os.PathLike):
+        raise ProblemError(f"`path` must be the name of a file, not {path!r}.")
+    # Absolute, because a simulator may change the working directory.
+    return None if path is None else Path(path).expanduser().absolute()
+
+
+def function(given: Any, what: str, *arguments: str) -> None:
+    if given is None:
+        return
+    wanted = f"`{what}` must be a function of ({', '.join(arguments)})"
+    if not callable(given):
+        raise ProblemError(f"{wanted}, not {given!r:.60}.")
+    try:
+        signature = inspect.signature(given, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return  # a compiled function may have no signature to check
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        raise ProblemError(f"{wanted}, but it takes {signature}.") from None
+    if list(signature.parameters)[:1] == ["seed"] and "seed" in arguments:
+        raise ProblemError(f"{wanted}, in that order, but it takes {signature}.")

@@ -1,0 +1,21 @@
+"""Rejection ABC: draw from the prior within the region, and weigh each run by K."""
+
+import numpy as np
+
+from emucal.inference.kernel import Tolerance
+from emucal.inference.noise import measure_scale
+from emucal.inference.pool import conclude
+from emucal.matching.population import draw
+from emucal.matching.region import Match
+from emucal.problem.stage import Done, History, Plan
+
+_FIRST = 50  # a short first batch, so that a hopeless call can stop
+
+
+def rejection(history: History, match: Match, tolerance: Tolerance) -> Plan | Done:
+    if history.left <= 0:
+        return conclude(history, measure_scale(history, match), tolerance)
+    n = min(history.left, max(_FIRST, 10 * history.used))
+    positions = draw(history.problem.space, match.rule, match.population, n, history.rng)
+    stage = f"abc {len(history.batches) + 1}"
+    return Plan(stage, positions, {"log_total": np.zeros(history.used + n)})
