@@ -8,11 +8,14 @@ from emucal.problem.distance import Distance
 from emucal.problem.parameters import Choice, Integer, Real, Shares
 from emucal.problem.series import Series
 from emucal.problem.targets import Interval, Value
+from emucal.report.comparison import Comparison
+from emucal.report.contest import compare
 from emucal.study import Study
 
 __all__ = [
     "Calibration",
     "Choice",
+    "Comparison",
     "Distance",
     "EmucalError",
     "Integer",
@@ -27,5 +30,6 @@ __all__ = [
     "SimulatorError",
     "Study",
     "Value",
+    "compare",
     "metrics",
 ]

@@ -22,7 +22,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     script = tmp_path / "example.py"
     script.write_text("\n".join(examples(page)), encoding="utf-8")
-    assert len(runpy.run_path(str(script))["study"].runs) > 0
+    names = runpy.run_path(str(script))
+    assert len(names["comparison"].table if page.stem == "compare" else names["study"].runs) > 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

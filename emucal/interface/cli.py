@@ -14,10 +14,12 @@ import typer
 
 from emucal.errors import EmucalError, NoMatch, ProblemError
 from emucal.interface import display
+from emucal.interface.comparison_output import FIGURE, TABLE, comparison_text, write_comparison
 from emucal.interface.posterior_csv import write_posterior
 from emucal.interface.starter import write_starter
-from emucal.interface.study_file import read_study_file
+from emucal.interface.study_file import StudyFile, read_study_file
 from emucal.progress import describe
+from emucal.report.contest import Contest
 from emucal.study import Study
 
 DEFAULT_OUT = "out"
@@ -80,11 +82,7 @@ def run(
     folder = out.absolute()
     with _plain_errors(), _plain_warnings(), _resume_advice(out):
         stated = read_study_file(study_file)
-        budget = budget or stated.calibrate.budget
-        if budget is None:
-            raise ProblemError(
-                f"{study_file}: no budget. Add one under [calibrate], or pass --budget."
-            )
+        budget = _budget(budget, stated, study_file)
         folder.mkdir(parents=True, exist_ok=True)
         study = Study(
             stated.simulator,
@@ -105,6 +103,55 @@ def run(
 
 
 @app.command()
+def compare(
+    study_file: Annotated[Path, typer.Argument(help="The study, as a TOML file.")],
+    out: Annotated[
+        Path | None,
+        typer.Option(help="Folder for the results.", show_default="'out' beside the study file"),
+    ] = None,
+    budget: Annotated[int | None, typer.Option(min=1, help="Runs for each arm and seed.")] = None,
+    seeds: Annotated[int, typer.Option(min=1, help="How often to repeat each arm.")] = 3,
+    workers: Annotated[int | None, typer.Option(min=1, help="Runs to make at once.")] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Say the cost, and stop.")] = False,
+    trust_runs: Annotated[
+        bool, typer.Option("--trust-runs", help="Keep using stored runs after the model changed.")
+    ] = False,
+) -> None:
+    """Compare emulated matching, plain matching and ABC alone at the same budget."""
+    out = study_file.parent / DEFAULT_OUT if out is None else out
+    folder = out.absolute()  # before the model can change the working directory
+    with _plain_errors():
+        stated = read_study_file(study_file)
+        contest = Contest.checked(
+            stated.simulator,
+            stated.parameters,
+            stated.targets,
+            _budget(budget, stated, study_file),
+            seeds=range(stated.calibrate.seed, stated.calibrate.seed + seeds),
+            tolerance=stated.calibrate.tolerance,
+            method="smc",
+            path=folder,
+            workers=workers or stated.calibrate.workers,
+            timeout=stated.timeout,
+            constraint=stated.constraint,
+            requirement=stated.requirement,
+            trust_runs=trust_runs,
+        )
+        typer.echo(contest.cost())
+        if dry_run:
+            return
+        try:
+            comparison = contest.run(announce=True)
+        except KeyboardInterrupt:
+            kept = f"Every finished run is kept in {out}. Give the same command to resume."
+            typer.echo(f"\nInterrupted. {kept}", err=True)
+            raise typer.Exit(INTERRUPTED) from None
+        typer.echo(f"\n{comparison_text(comparison)}\n")
+        write_comparison(folder, comparison)
+        typer.echo(f"The table is in {out / TABLE}, and the figure in {out / FIGURE}.")
+
+
+@app.command()
 def status(
     path: Annotated[Path, typer.Argument(help="A .emucal file, its folder or a study file.")],
 ) -> None:
@@ -121,6 +168,13 @@ def status(
         except NoMatch as outcome:
             typer.echo(f"\n{outcome}")
         typer.echo(display.runs_text(study.runs.info))
+
+
+def _budget(option: int | None, stated: StudyFile, study_file: Path) -> int:
+    budget = option or stated.calibrate.budget
+    if budget is None:
+        raise ProblemError(f"{study_file}: no budget. Add one under [calibrate], or pass --budget.")
+    return budget
 
 
 def _find_ledger(path: Path) -> Path:

@@ -1,0 +1,1 @@
+"""What studies show: the comparison of methods, and its figure."""

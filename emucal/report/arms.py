@@ -1,0 +1,91 @@
+"""The three ways to spend a budget, and what each came to."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+from emucal.errors import NoMatch
+from emucal.inference.kernel import Tolerance
+from emucal.inference.posterior import Posterior
+from emucal.matching.region import Region
+from emucal.study import Study
+
+ARMS = ("emulated", "plain", "abc")
+LOW_ESS = 15
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One arm on one seed. Without a posterior, `no_match` says why."""
+
+    arm: str
+    seed: int
+    runs: int
+    wave_runs: int
+    volume: float
+    tolerance: float
+    region: Region | None = None
+    posterior: Posterior | None = None
+    no_match: str = ""
+
+    @property
+    def ess(self) -> float:
+        return self.posterior.ess if self.posterior else 0.0
+
+    @property
+    def outcome(self) -> str:
+        if self.posterior is None:
+            return "no match"
+        return "low ess" if self.ess < LOW_ESS else "ok"
+
+
+def run_arm(
+    study: Study,
+    arm: str,
+    seed: int,
+    *,
+    budget: int,
+    tolerance: Tolerance,
+    method: str,
+    reference: Posterior | None,
+) -> Trial:
+    """`reference` is the emulated posterior of this seed, whose kernel the other arms take."""
+    region, posterior, no_match, before = None, None, "", 0
+    tolerance = reference.tolerance if reference else tolerance
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The posterior is worth only")  # `outcome` says so
+        try:
+            if arm == "emulated":
+                result = study.calibrate(budget, tolerance=tolerance)
+                region, posterior = result.region, result.posterior
+            else:
+                if arm == "plain":
+                    region = study.history_match(budget // 2, emulator=False)
+                    before = _used(study)
+                own = study.abc(budget - before, region=region, method=method, tolerance=tolerance)
+                posterior = _in_unit_of(own, reference) if reference else own
+        except NoMatch as error:
+            no_match = str(error)
+
+    runs = before + _used(study)
+    # Runs from a false start stay in the file, but are no part of these calls.
+    wave_runs = int(study.runs.info["stage"].tail(runs).str.startswith("wave").sum())
+    tolerance = posterior.tolerance if posterior else tolerance
+    reached = float("nan") if tolerance == "auto" else tolerance
+    volume = region.volume if region else _last_volume(study)
+    return Trial(arm, seed, runs, wave_runs, volume, reached, region, posterior, no_match)
+
+
+def _in_unit_of(posterior: Posterior, reference: Posterior) -> Posterior:
+    """Each study estimates the tolerance's unit itself, and a larger one would buy it ESS."""
+    sample = replace(posterior._sample, scale=reference._sample.scale)
+    return Posterior(posterior._problem, posterior._evidence, sample)
+
+
+def _used(study: Study) -> int:
+    status = study.status
+    return status.used if status else 0
+
+
+def _last_volume(study: Study) -> float:
+    status = study.status
+    return float("nan") if status is None or status.volume is None else status.volume
