@@ -1,6 +1,6 @@
 """A bank: the emulators of all the targets, fitted to one set of runs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,7 +25,7 @@ class Component:
     high: float
     stated_below: float  # the variance of the stated errors; a transform makes it lopsided
     stated_above: float
-    truncation: float
+    truncation: float  # the variance of what the basis leaves out
 
 
 @dataclass(frozen=True)
@@ -86,6 +86,19 @@ class Bank:
     def correlation(self) -> np.ndarray:
         """Between the components' noise: a lucky run is lucky in every output at once."""
         return shrunk_correlation(self.residuals)
+
+    def with_floor(self, runs: Evidence) -> "Bank":
+        """Never claim to know an output to better than 1e-4 of its spread over all `runs`.
+
+        An exact target on a deterministic model would otherwise shrink to where rounding rules.
+        """
+        values = runs.values[runs.ok]
+        spreads = [v for basis in self.bases for v in basis.project(values).var(axis=0)]
+        components = [
+            replace(c, truncation=c.truncation + 1e-8 * spread)
+            for c, spread in zip(self.components, spreads, strict=True)
+        ]
+        return replace(self, components=components)
 
     def members(self) -> list[np.ndarray]:
         """The indices of the components of each group."""

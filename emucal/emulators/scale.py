@@ -52,6 +52,9 @@ def tolerance_scale(
             continue
         low, high = np.array([[bank.components[i].low, bank.components[i].high] for i in at]).T
         centre = np.clip(np.median(bank.at_runs.mean[np.ix_(at, near)], axis=1), low, high)
+        centre = np.clip(
+            centre, bank.at_runs.mean[at].min(axis=1), bank.at_runs.mean[at].max(axis=1)
+        )
         raw = np.array([_raw_sd(*each) for each in zip(bases, centre, sd[at], strict=True)])
         diagonal[columns] = raw**2
         if len(at) > 1:

@@ -71,18 +71,18 @@ class Moves:
         """Resample, and perturb."""
         return self.step(space, rng.choice(self.centres, n), rng)
 
-    def log_density(self, space: Space, positions: np.ndarray) -> np.ndarray:
-        """Of `draw`."""
+    def log_density(self, space: Space, positions: np.ndarray, *, own: bool = True) -> np.ndarray:
+        """Of `draw`. Without `own`, a position that is a centre has its own moves left out."""
         centres, counts = np.unique(self.centres, axis=0, return_counts=True)
-        parts = [
-            special.logsumexp(
-                self._log_steps(space, centres, positions[start : start + _CHUNK]),
-                b=(counts / counts.sum())[:, None],
-                axis=0,
-            )
-            for start in range(0, len(positions), _CHUNK)
-        ]
-        return np.concatenate([np.zeros(0), *parts])
+        density = np.empty(len(positions))
+        for start in range(0, len(positions), _CHUNK):
+            chunk = positions[start : start + _CHUNK]
+            shares = counts[:, None] * np.ones(len(chunk))
+            if not own and len(centres) > 1:
+                shares[centres[:, :1] == chunk[:, 0]] = 0
+            steps = self._log_steps(space, centres, chunk)
+            density[start : start + _CHUNK] = special.logsumexp(steps, 0, shares / shares.sum(0))
+        return density
 
     def _log_steps(self, space: Space, origins: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """The density of a step from each origin (rows) to each target (columns)."""
@@ -120,11 +120,11 @@ class Mixture:
             positions[moved] = self.moves.draw(space, int(moved.sum()), rng)
         return positions
 
-    def log_density(self, space: Space, positions: np.ndarray) -> np.ndarray:
+    def log_density(self, space: Space, positions: np.ndarray, *, own: bool = True) -> np.ndarray:
         base = self.base.log_density(positions)
         if self.moves is None:
             return base
-        moved = self.moves.log_density(space, positions)
+        moved = self.moves.log_density(space, positions, own=own)
         return np.logaddexp(np.log(_BASE) + base, np.log(1 - _BASE) + moved)
 
 

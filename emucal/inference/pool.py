@@ -151,8 +151,8 @@ def hopeless(history: History, tolerance: Tolerance) -> Done | None:
     if not names:
         return None
     message = (
-        f"At tolerance 0 a run must equal {', '.join(map(repr, names))} exactly, which a continuous "
-        "output never does, nor a count if the target is no whole number. "
+        f"At tolerance 0 a run must equal {', '.join(map(repr, names))} exactly, which a "
+        "continuous output never does, nor a count if the target is no whole number. "
         'State an `sd`, or use tolerance="auto". The runs are kept.'
     )
     return Done({"no_match": no_match(message, names)})

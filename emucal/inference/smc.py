@@ -31,7 +31,9 @@ class Generation:
     measured_at: int
 
     def log_intensity(self, space: Space, positions: np.ndarray) -> np.ndarray:
-        log_g = self.mixture.log_density(space, positions)
+        # A particle drew later runs to itself only because it matched. Counting those would
+        # take weight from every lone match, and so from the tails.
+        log_g = self.mixture.log_density(space, positions, own=False)
         log_f = 0.0 if self.mixture.moves is None else log_g
         return np.log(self.candidates) + np.minimum(log_g, self.log_c + log_f)
 

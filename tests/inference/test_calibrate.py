@@ -93,3 +93,17 @@ def test_a_count_that_cannot_equal_its_target_gets_a_tolerance_that_says_so():
     with pytest.raises(ec.NoMatch, match="no whole number"):
         study.calibrate(200, tolerance=0)
     assert study.calibrate(200).posterior.tolerance > 0.1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_exact_target_on_a_deterministic_model_is_found(seed):
+    def cube(params, seed):
+        return {"y": params["x"] ** 3}
+
+    study = ec.Study(cube, {"x": ec.Real(0, 2)}, {"y": ec.Value(1)}, seed=seed, progress=False)
+    assert study.calibrate(100).posterior.summary().loc["x", "mean"] == pytest.approx(1, abs=1e-3)
+    far = ec.Study(
+        cube, {"x": ec.Real(0, 2)}, {"y": ec.Value(100, sd=1)}, seed=seed, progress=False
+    )
+    with pytest.raises(ec.NoMatch):
+        far.abc(60)
