@@ -11,13 +11,15 @@ from emucal.errors import ProblemError, suggestion
 from emucal.interface import schema
 from emucal.interface.functions import FileFunction
 from emucal.problem.distance import Distance
-from emucal.problem.parameters import Choice, Integer, Real
+from emucal.problem.parameters import Choice, Integer, Real, Shares
+from emucal.problem.series import Series
 from emucal.problem.targets import Interval, Target, Value
 
-_PRIOR_KEYS = (*schema.RealPrior.model_fields, "choices", "distribution")
+_PRIOR_KEYS = (*schema.RealPrior.model_fields, "choices", "shares", "distribution")
 _TARGET_KEYS = (
     schema.ValueTarget.model_fields
     | schema.IntervalTarget.model_fields
+    | schema.SeriesTarget.model_fields
     | schema.DistanceTarget.model_fields
 )
 
@@ -31,6 +33,8 @@ def prior(name: str, entry: object) -> Any:
         return _distribution(entry, where)
     if "choices" in entry:
         return _build(where, Choice, schema.ChoicePrior.parse(entry, where).choices)
+    if "shares" in entry:
+        return _build(where, Shares, schema.SharesPrior.parse(entry, where).shares)
     # Sorted so that a misspelt "distribution" is blamed, and not the arguments that go with it.
     suspects = sorted(entry, key=lambda key: not suggestion(key, ["distribution"]))
     schema.check_keys(suspects, _PRIOR_KEYS, where)
@@ -46,6 +50,11 @@ def target(name: str, entry: object, folder: Path) -> Target:
     where = f"target {name!r}"
     if isinstance(entry, dict):
         schema.check_keys(entry, _TARGET_KEYS, where)
+        if "values" in entry:
+            series = schema.SeriesTarget.parse(entry, f"{where}, which is a series")
+            return _build(where, Series, **series.model_dump())
+        if isinstance(entry.get("value"), list):
+            raise ProblemError(f"{where} has a list as its 'value'. For a series, write 'values'.")
         if "value" in entry:
             value = schema.ValueTarget.parse(entry, f"{where}, which has a value")
             return _build(where, Value, **value.model_dump())
@@ -55,8 +64,9 @@ def target(name: str, entry: object, folder: Path) -> Target:
         if "observed" in entry or "metric" in entry:
             return _distance(entry, where, folder)
     raise ProblemError(
-        f"{where} should be like {{ value = 66, sd = 2 }}, {{ low = 115, high = 135 }} or "
-        f'{{ observed = [3, 8, 24], metric = "rmse" }}, not {entry!r}.'
+        f"{where} should be like {{ value = 66, sd = 2 }}, {{ low = 115, high = 135 }}, "
+        f'{{ values = [3, 8, 24], sd = 2 }} or {{ observed = [3, 8, 24], metric = "rmse" }}, '
+        f"not {entry!r}."
     )
 
 

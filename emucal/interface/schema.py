@@ -1,6 +1,7 @@
 """The keys that a study file may hold, and the messages for a wrong one."""
 
 from collections.abc import Collection, Iterable
+from datetime import date, datetime
 from math import inf
 from typing import Annotated, Any, Literal, Self
 
@@ -10,6 +11,7 @@ from emucal.errors import ProblemError, suggestion
 
 REQUIRED_TABLES = ("simulator", "parameters", "targets")
 TABLES = (*REQUIRED_TABLES, "calibrate")
+_PER_POINT = "a number, or a list with one for each point"
 
 
 def check_keys(keys: Iterable[str], known: Collection[str], where: str) -> None:
@@ -92,10 +94,24 @@ class ChoicePrior(Table):
     )
 
 
+class SharesPrior(Table):
+    shares: list[str] = Field(description="a list of names")
+
+
 class ValueTarget(Table):
     value: float
     sd: float = 0
     discrepancy: float = 0
+
+
+class SeriesTarget(Table):
+    values: list[float] = Field(description="a list of numbers, with nan for a missing one")
+    times: list[float] | list[datetime | date | str] | None = Field(
+        None, description="a list of numbers or of dates"
+    )
+    sd: float | list[float] = Field(0.0, description=_PER_POINT)
+    discrepancy: float | list[float] = Field(0.0, description=_PER_POINT)
+    correlation: float = 0
 
 
 class DistanceTarget(Table):
