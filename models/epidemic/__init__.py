@@ -1,0 +1,1 @@
+"""A well-mixed epidemic: the model and its study file."""
