@@ -9,7 +9,7 @@ from scipy.linalg import blas, cho_solve, lapack
 from emucal.problem.state import Array
 
 JITTER = 1e-10  # times the kernel's variance; lets duplicate points be factorised
-_CHUNK = 40_000  # kernel entries worked on at once, so that they stay in the processor's cache
+_CHUNK = 50_000  # kernel entries worked on at once, so that they stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -28,12 +28,15 @@ class GP:
         self.variance = hyper.variance
         self._active = np.isfinite(hyper.lengthscales)
         self._centre = x.mean(axis=0)[self._active]
-        self._stretch = np.sqrt(5) / hyper.lengthscales[self._active]
-        # One product of augmented rows gives the squared distance |a|² - 2 a·b + |b|².
+        self._stretch = np.sqrt(5) / 3 / hyper.lengthscales[self._active]
+        # One product of augmented points gives the squared distance |a|² - 2 a·b + |b|². The norms
+        # are raised by the bound on its rounding error, so that it is never negative.
         b = self._augmented(x)
-        self._train = np.ascontiguousarray(np.column_stack([-2 * b[:, :-2], b[:, -1], b[:, -2]]).T)
+        raised = 1 + 2 * len(b) * np.finfo(float).eps
+        self._train = np.vstack([-2 * b[:-2], raised * b[-1], raised * b[-2]])
         self.noise = np.broadcast_to(hyper.noise * shape + JITTER * hyper.variance, len(y))
-        correlation = self._correlation(b, np.empty((3, len(x), len(x))))
+        correlation = 3 * self._third(b, *np.empty((2, len(x), len(x))))
+        np.fill_diagonal(correlation, 1)
         self._factor = _cholesky(correlation, self.noise / self.variance)
         self.condition(y)
 
@@ -72,34 +75,45 @@ class GP:
         return mean, self.variance * np.maximum(1 - explained, JITTER)
 
     def _sweep(self, x: np.ndarray, explained: np.ndarray | None) -> np.ndarray:
-        mean, rows = np.empty(len(x)), max(_CHUNK // len(self.y), 1)
-        work = np.empty((3, min(rows, len(x)), len(self.y)))
-        for first in range(0, len(x), 64 * rows):
-            block = self._augmented(x[first : first + 64 * rows])
-            for start in range(0, len(block), rows):
-                a = block[start : start + rows]
-                at = slice(first + start, first + start + len(a))
-                k = self._correlation(a, work[:, : len(a)])
+        # Whole vector registers of candidates leave the matrix products no slow remainder.
+        mean, rows = np.empty(len(x)), 24 * max(_CHUNK // (24 * len(self.y)), 1)
+        work, spare = np.empty((2, min(rows, len(x)), len(self.y)))
+        for first in range(0, len(x), 16 * rows):
+            block = self._augmented(x[first : first + 16 * rows])
+            for start in range(0, block.shape[1], rows):
+                a = block[:, start : start + rows]
+                size = a.shape[1]
+                at = slice(first + start, first + start + size)
+                k = self._third(a, work[:size], spare[:size])
                 np.matmul(k, self._weights, out=mean[at])
                 if explained is not None:
-                    v = blas.dtrmm(1.0, self._inverse_factor, k.T, lower=True, overwrite_b=True)
-                    np.einsum("ij,ij->j", v, v, out=explained[at])
+                    v = blas.dtrmm(3.0, self._inverse_factor, k.T, lower=True, overwrite_b=True).T
+                    np.vecdot(v, v, out=explained[at])
+        mean *= 3
         return mean
 
     def _augmented(self, x: np.ndarray) -> np.ndarray:
-        a = (x[:, self._active] - self._centre) * self._stretch
-        return np.column_stack([a, np.einsum("ij,ij->i", a, a), np.ones(len(a))])
+        """A column a point: its scaled inputs, their squared norm, and 1."""
+        augmented = np.empty((len(self._stretch) + 2, len(x)))
+        a = augmented[:-2]
+        a[:] = x.T[self._active]
+        a -= self._centre[:, None]
+        a *= self._stretch[:, None]
+        np.einsum("ij,ij->j", a, a, out=augmented[-2])
+        augmented[-1] = 1
+        return augmented
 
-    def _correlation(self, a: np.ndarray, work: np.ndarray) -> np.ndarray:
-        """(1 + r + r²/3) exp(-r), in place in `work`."""
-        k, r, decay = work
-        np.matmul(a, self._train, out=k)
-        np.sqrt(np.abs(k, out=r), out=r)
-        np.exp(np.negative(r, out=decay), out=decay)
-        k *= 1 / 3
-        k += r
-        k += 1
-        k *= decay
+    def _third(self, a: np.ndarray, k: np.ndarray, spare: np.ndarray) -> np.ndarray:
+        """A third of the correlation (1 + r + r²/3) exp(-r) with each training point, in `k`.
+
+        In s = r/3 that is (s² + s + 1/3) exp(-3s), which takes fewer passes over the chunk.
+        """
+        np.matmul(a.T, self._train, out=k)
+        s = np.sqrt(k, out=spare)
+        k += s
+        k += 1 / 3
+        s *= -3 / np.log(2)
+        k *= np.exp2(s, out=s)
         return k
 
 

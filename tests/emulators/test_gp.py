@@ -96,3 +96,14 @@ def test_fitting_leaves_torch_as_it_was():
         fit(x, y)
     after = torch.get_num_threads(), torch.get_default_dtype(), torch.get_rng_state().tolist()
     assert after == before
+
+
+@pytest.mark.parametrize("lengthscale", [1e-3, 0.05, 1])
+@pytest.mark.parametrize("inputs", [1, 10, 50])
+def test_rounding_spoils_no_prediction_at_a_training_point(lengthscale, inputs):
+    x = np.random.default_rng(0).random((60, inputs))
+    x = np.vstack([x, x[:5]])
+    y = np.sin(3 * x).mean(axis=1)
+    mean, variance = GP(x, y, Hyperparameters(np.full(inputs, lengthscale), 1, 0)).predict(x)
+    np.testing.assert_allclose(mean, y, atol=1e-5)
+    assert variance.max() < 1e-5
