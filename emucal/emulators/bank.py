@@ -76,11 +76,15 @@ class Bank:
         distance = (mean - np.clip(mean, low, high)) ** 2 / variance[:, None]
         return np.argsort(distance.sum(axis=0), kind="stable")
 
+    @property
+    def near(self) -> np.ndarray:
+        """The training runs that speak for the neighbourhood of the match."""
+        return self.nearest[: max(len(self.ids) * 2 // 3, 40, 10 * len(self.components))]
+
     @cached_property
     def residuals(self) -> np.ndarray:
         """Standardised leave-one-out residuals near the match, as (runs, components)."""
-        rows = self.nearest[: max(len(self.ids) * 2 // 3, 40, 10 * len(self.components))]
-        return np.column_stack([c.emulator.residuals[rows] for c in self.components])
+        return np.column_stack([c.emulator.residuals[self.near] for c in self.components])
 
     @cached_property
     def correlation(self) -> np.ndarray:

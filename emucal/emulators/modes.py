@@ -4,13 +4,17 @@ One Gaussian cannot describe both. Runs in the mode that cannot match are treate
 are: P(match) = P(this mode) × P(match | this mode), which holds for any such split.
 """
 
+from itertools import product
+
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.stats import rankdata
 
 from emucal.problem.problem import Problem
 
 _SEPARATION = 5.0  # Ashman's D; the two halves of a uniform give 3.5, of an arcsine 4.1
 _MOST_COLUMNS = 24
+_ALONG_AN_EDGE = 0.3  # how often neighbours disagree where a smooth edge parts the two sides
 _FEWEST = 8  # runs that the matching mode needs, to be emulated alone
 
 
@@ -19,43 +23,68 @@ def in_matching_mode(problem: Problem, x: np.ndarray, values: np.ndarray) -> np.
     keep = np.ones(len(x), dtype=bool)
     if len(x) < 2 * _FEWEST:
         return keep
-    pair = KDTree(x).query(x, k=2)[1]
-    neighbour = np.where(pair[:, 1] == np.arange(len(x)), pair[:, 0], pair[:, 1])
-    columns = np.unique(np.linspace(0, values.shape[1] - 1, _MOST_COLUMNS).astype(int))
-    for column in columns:
+    nearest = KDTree(x).query(x, k=5)[1]
+    neighbour = np.where(nearest[:, 1] == np.arange(len(x)), nearest[:, 0], nearest[:, 1])
+    # Modes that are distinct around the match may merge elsewhere, so look there first.
+    ranks = rankdata(np.abs(problem.gap(values)), axis=0).mean(axis=1)
+    around = np.unique(nearest[np.argsort(ranks)[: len(x) // 5]])
+    for column in np.unique(np.linspace(0, values.shape[1] - 1, _MOST_COLUMNS).astype(int)):
         y, reach = values[:, column], 4 * problem.stated[column]
         bounds = np.array([problem.low[column] - reach, problem.high[column] + reach])
         views = [(y, bounds)]
         if y.min() >= 0 and y.max() > 0:
             width = max(y[y > 0].min(), 0.01 * abs(problem.anchor[column]))
             views.append((np.arcsinh(y / width), np.arcsinh(bounds / width)))
-        for view, (low, high) in views:
-            other = _other_mode(view, low, high, neighbour)
-            if (keep & ~other).sum() >= _FEWEST:
+        for (view, (low, high)), rows in product(views, (around, np.arange(len(x)))):
+            other = _other_mode(view, rows, low, high, neighbour)
+            # A split that would drop most runs has to show among them all.
+            if (keep & ~other).sum() >= (_FEWEST if len(rows) == len(x) else len(x) / 2):
                 keep &= ~other
     return keep
 
 
-def _other_mode(y: np.ndarray, low: float, high: float, neighbour: np.ndarray) -> np.ndarray:
-    none = np.zeros(len(y), dtype=bool)
-    upper = y > _best_split(y)
-    if min(upper.sum(), (~upper).sum()) < 2:
+def _other_mode(
+    y: np.ndarray, rows: np.ndarray, low: float, high: float, neighbour: np.ndarray
+) -> np.ndarray:
+    """The runs on the far side of a valley that shows among `rows`, if there is one."""
+    none, seen, equal = np.zeros(len(y), dtype=bool), y[rows], np.ones(len(rows))
+    if np.ptp(seen) == 0:
         return none
-    below, above = y[~upper], y[upper]
-    if above.mean() - below.mean() < _SEPARATION * np.sqrt((above.var() + below.var()) / 2):
+    upper = y > best_split(seen, equal)
+    below, above = seen[~upper[rows]], seen[upper[rows]]
+    fewer = min(len(below), len(above))
+    if fewer < 2 or separation(seen, upper[rows], equal) < _SEPARATION:
         return none
-    # A steep but smooth response also piles up at two ends. There, neighbours agree.
-    minority = upper if upper.mean() < 0.5 else ~upper
-    if (upper != upper[neighbour])[minority].mean() < 0.5 * (1 - minority.mean()):
+    # A steep but smooth response also piles up at two ends. But it leaves runs in between, and
+    # its neighbours agree.
+    between = np.abs((seen - below.mean()) / (above.mean() - below.mean()) - 0.5) < 0.2
+    minority = rows[upper[rows] == (len(above) < len(below))]
+    disagree, by_chance = (upper != upper[neighbour])[minority], 1 - fewer / len(rows)
+    odds = np.where(disagree, by_chance / _ALONG_AN_EDGE, (1 - by_chance) / (1 - _ALONG_AN_EDGE))
+    if between.sum() > 0.25 * fewer or np.log(odds).sum() < 2:
         return none
-    if low > max(below.max(), below.mean() + 4 * below.std()):
-        return ~upper
-    return upper if high < min(above.min(), above.mean() - 4 * above.std()) else none
+    # The cut hugs the far mode, so that the emulators keep every run that they can learn from.
+    margin = 0.15 * (above.min() - below.max())
+    if low > max(below.max() + 3 * margin, below.mean() + 4 * below.std()):
+        return y < below.max() + margin
+    if high < min(above.min() - 3 * margin, above.mean() - 4 * above.std()):
+        return y > above.min() - margin
+    return none
 
 
-def _best_split(y: np.ndarray) -> float:
+def best_split(y: np.ndarray, weights: np.ndarray) -> float:
     """Otsu's threshold: the one that leaves the most variance between the two sides."""
-    ordered = np.sort(y)
-    size = np.arange(1, len(y))
-    between = np.cumsum(ordered - y.mean())[:-1] ** 2 / (size * (len(y) - size))
-    return float(ordered[between.argmax()])
+    order = np.argsort(y)
+    w = weights[order] / weights.sum()
+    below = np.cumsum(w)[:-1]
+    between = np.cumsum(w * (y[order] - w @ y[order]))[:-1] ** 2 / (below * (1 - below) + 1e-12)
+    return float(y[order][between.argmax()])
+
+
+def separation(y: np.ndarray, upper: np.ndarray, weights: np.ndarray) -> float:
+    """Ashman's D between the two sides: the gap between their means, in pooled sds."""
+    means, variances = [], []
+    for side in (upper, ~upper):
+        means.append(np.average(y[side], weights=weights[side]))
+        variances.append(np.average((y[side] - means[-1]) ** 2, weights=weights[side]))
+    return float(abs(means[0] - means[1]) / np.sqrt(np.mean(variances) + 1e-300))

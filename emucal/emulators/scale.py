@@ -1,6 +1,7 @@
 """The unit of the tolerance: the run-to-run noise near the match, as the emulators see it."""
 
 import numpy as np
+from scipy import linalg
 
 from emucal.emulators.bank import Bank
 from emucal.emulators.basis import Basis
@@ -10,6 +11,8 @@ from emucal.problem.problem import Evidence, Problem
 # What a reduced basis leaves out is mostly noise. Held to the same tolerance as the rest, its many
 # directions would drown the few that inform, so its variance is widened by this times their count.
 _LEFT_OUT = 2.0
+_LENIENCY = 4.0  # on the variance of a series' directions that say nothing of the parameters
+_RUNS_A_REGRESSOR = 20  # or half as many, while the runs are few
 
 
 def tolerance_scale(
@@ -19,52 +22,82 @@ def tolerance_scale(
 
     An output without noise gets its spread over `region`, a sample of features.
     """
+    runs = runs[runs.ok]
     # A column that was constant near the match has no emulator.
-    diagonal = runs.values[runs.ok].var(axis=0) if runs.ok.any() else np.zeros(len(problem.low))
+    diagonal = runs.values.var(axis=0) if len(runs) else np.zeros(len(problem.low))
     if not bank.components:
         return Scale(diagonal), np.zeros(0)
     near = bank.nearest[: max(10, len(bank.ids) // 8)]
     sd = np.sqrt(bank.at_runs.ensemble[:, near].mean(axis=1))
     sd *= np.minimum(np.sqrt(np.mean(bank.residuals**2, axis=0)), 1.5)
-    covariance = np.zeros((len(sd), len(sd)))
-    for i in np.flatnonzero(sd == 0):
+    noisy = sd > 0
+    for i in np.flatnonzero(~noisy):
         mean, _, variance = bank.components[i].emulator.predict(bank.inputs(region))
         sd[i] = np.sqrt(mean.var() + variance.mean())
-    for at in bank.members():
-        noisy = np.array([not bank.components[i].emulator.deterministic for i in at])
-        correlation = np.where(np.outer(noisy, noisy), bank.correlation[np.ix_(at, at)], 0)
-        np.fill_diagonal(correlation, 1)
-        covariance[np.ix_(at, at)] = correlation * np.outer(sd[at], sd[at])
 
-    terms = []
+    terms, between = [], np.diag(sd**2)
     starts = np.cumsum([0, *(basis.vectors.shape[1] for basis in bank.bases)])
     for at in bank.members():
         bases = [b for b, start in zip(bank.bases, starts, strict=False) if start in at]
-        columns = np.concatenate([basis.columns for basis in bases])
-        block = covariance[np.ix_(at, at)]
-        if bases[0].reduced:
-            unit, vectors = _column_unit(problem, bases[0]), bases[0].vectors
-            floor = _LEFT_OUT * len(columns) * bases[0].truncation.mean()
-            floor = max(floor, block.diagonal().min())
-            diagonal[columns] = np.where(unit > 0, floor * unit**2, diagonal[columns])
-            middle = block - floor * np.eye(len(at))
-            terms.append(LowRank(columns, unit[:, None] * vectors, middle))
+        columns, block = np.concatenate([basis.columns for basis in bases]), np.ix_(at, at)
+        if len(columns) == 1:
+            c, mean = bank.components[at[0]], bank.at_runs.mean[at[0]]
+            centre = np.clip(np.clip(np.median(mean[near]), c.low, c.high), mean.min(), mean.max())
+            ends = bases[0].transform.inverse(centre + np.array([-1, 1]) * sd[at[0]])
+            diagonal[columns] = (np.ptp(ends) / 2) ** 2
             continue
-        low, high = np.array([[bank.components[i].low, bank.components[i].high] for i in at]).T
-        centre = np.clip(np.median(bank.at_runs.mean[np.ix_(at, near)], axis=1), low, high)
-        centre = np.clip(
-            centre, bank.at_runs.mean[at].min(axis=1), bank.at_runs.mean[at].max(axis=1)
-        )
-        raw = np.array([_raw_sd(*each) for each in zip(bases, centre, sd[at], strict=True)])
-        diagonal[columns] = raw**2
-        if len(at) > 1:
-            middle = block / np.outer(sd[at], sd[at]) - np.eye(len(at))
-            terms.append(LowRank(columns, np.diag(raw), middle))
-    return Scale(diagonal, terms), covariance
+        unit = np.concatenate([_column_unit(problem, basis) for basis in bases])
+        vectors = linalg.block_diag(*(basis.vectors for basis in bases))
+        if noisy[at].all():
+            misses = (
+                problem.gap(runs.values)[:, columns] / np.where(unit > 0, unit, np.inf)
+            ) @ vectors
+            noise = bank.correlation[block] * np.outer(sd[at], sd[at])
+            between[block] = _informed(problem, bank, at, noise, runs, misses)
+        floor = between[block].diagonal()
+        if bases[0].reduced:
+            floor = max(_LEFT_OUT * len(columns) * bases[0].truncation.mean(), floor.min())
+        diagonal[columns] = np.where(unit > 0, floor * unit**2, diagonal[columns])
+        middle = between[block] - floor * np.eye(len(at))
+        terms.append(LowRank(columns, unit[:, None] * vectors, middle))
+    return Scale(diagonal, terms), between
 
 
-def _raw_sd(basis: Basis, centre: float, sd: float) -> float:
-    return float(np.ptp(basis.transform.inverse(np.array([centre - sd, centre + sd]))) / 2)
+def _informed(
+    problem: Problem,
+    bank: Bank,
+    at: np.ndarray,
+    noise: np.ndarray,
+    runs: Evidence,
+    misses: np.ndarray,
+) -> np.ndarray:
+    """A series' noise covariance, tight where a miss tells of the parameters and loose elsewhere.
+
+    Insisting on a match in every direction throws runs away and teaches nothing. The directions
+    that do tell are found by regression among the nearest runs, where curved noise, such as a
+    shift in time, is still straight.
+    """
+    size = _RUNS_A_REGRESSOR * (len(at) + 1)
+    if len(runs) < size:
+        return noise
+    precision = np.linalg.inv(noise)
+    rows = np.argsort(((misses @ precision) * misses).sum(axis=1))[
+        : np.clip(size, len(runs) // 6, len(runs) // 2)
+    ]
+    x = bank.inputs(problem.space.features(runs.positions[rows]))
+    mean, ensemble, _ = np.stack([bank.components[i].emulator.predict(x) for i in at], axis=1)
+    # The expected outputs stand in for the parameters, so that a ridge is one direction.
+    _, directions = linalg.eigh(np.atleast_2d(np.cov(mean)), noise)
+    signal = mean.T @ directions[:, -problem.space.dimension :]
+    design = np.column_stack([np.ones(len(rows)), misses[rows]])
+    slopes = np.linalg.lstsq(design, signal)[0]
+    residuals = signal - design @ slopes
+    unexplained = residuals.T @ residuals / (len(rows) - design.shape[1])
+    unexplained += 1e-4 * np.eye(len(unexplained))
+    # Noise whose size depends on the parameters informs in every direction.
+    by_spread = np.clip(np.log(ensemble).var(axis=1).mean() / 2, 1 / _LENIENCY, 1)
+    learnt = slopes[1:] @ np.linalg.solve(unexplained, slopes[1:].T)
+    return np.linalg.inv(learnt + by_spread * precision)
 
 
 def _column_unit(problem: Problem, basis: Basis) -> np.ndarray:

@@ -57,7 +57,8 @@ def guided(history: History, match: Match, tolerance: Tolerance) -> Plan | Done:
     runs, pool = history.evidence, Pool.of(history)
     firm = rule.firm_score(space, runs.positions)
     training = training_runs(space, runs, firm / (last.slack if last else 1)) if len(runs) else runs
-    bank = fit_bank(problem, training, last.guide.bank if last else None)
+    # Now and then the fit starts afresh, as the transforms that suit the runs change with them.
+    bank = fit_bank(problem, training, last.guide.bank if last and len(rounds) % 4 else None)
     region = space.features(match.population.points[:300])
     scale, between = tolerance_scale(problem, bank, runs, region)
     aim = _aim(history, pool, training, scale) if tolerance == "auto" else tolerance
@@ -92,15 +93,18 @@ def guided(history: History, match: Match, tolerance: Tolerance) -> Plan | Done:
     return Plan(f"abc {len(rounds) + 1}", candidates[chosen], state, ess=pool.ess(scale, aim))
 
 
-def reopened(history: History, match: Match, particles: np.ndarray) -> Match:
-    """The region, widened by what ABC has learnt if any match lies at its edge or beyond."""
+def refined(history: History, match: Match, particles: np.ndarray) -> Match:
+    """The region with ABC's last emulators as its newest wave, and wide enough for every match."""
     space, rule = history.problem.space, match.rule
-    if not isinstance(rule, Emulated) or rule.score(space, particles).max() < _EDGE * rule.cutoff:
+    assert isinstance(rule, Emulated)
+    rule = rule.with_wave(
+        _load(history, history.batches[-1]).guide.bank.with_floor(history.evidence)
+    )
+    rule = replace(rule, stretch=max(1, rule.score(space, particles).max() / rule.cutoff / 0.9))
+    population = survey(space, rule, history.rng)
+    if population.volume == 0:  # too small for the search to find, though it holds the particles
         return match
-    rule = replace(rule, second_opinion=_load(history, history.batches[-1]).guide.bank)
-    rule = replace(rule, stretch=max(1, 1.02 * rule.score(space, particles).max() / rule.cutoff))
-    reason = f"{match.stop_reason}; reopened by matches at its edge"
-    return Match(rule, survey(space, rule, history.rng), match.waves, reason)
+    return Match(rule, population, match.waves, f"{match.stop_reason}; ABC's runs then refined it")
 
 
 def _parts(

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from emucal.errors import NoMatch, ProblemError
+from emucal.inference.adjustment import adjust
 from emucal.inference.kernel import Tolerance, ess_goal, log_kernel, normalised
 from emucal.inference.pool import Pool, Sample
 from emucal.inference.smoothing import Smoother
@@ -18,6 +19,7 @@ from emucal.problem.problem import Evidence, Problem
 from emucal.problem.space import MAX_DRAWS
 
 _NEGLIGIBLE = 0.01  # of a typical particle's weight
+_ADJUSTED_GOAL = 400
 
 
 def checked_tolerance(tolerance: object) -> Tolerance:
@@ -109,7 +111,23 @@ class Posterior:
         if tolerance == "auto":
             pool = Pool(self._problem.within(sample.threshold), self._evidence, -sample.log_ratio)
             tolerance = pool.tolerance_for(sample.scale, ess_goal(len(sample.ids)) / sample.mixing)
-        return Posterior(self._problem, self._evidence, replace(sample, tolerance=tolerance))
+        other = Posterior(self._problem, self._evidence, replace(sample, tolerance=tolerance))
+        return other if self.confirmed else other._regressed()
+
+    def adjusted(self) -> "Posterior":
+        """Regression-adjusted towards tolerance 0. Its particles are not real runs."""
+        if not self.confirmed:
+            return self
+        # The regression undoes the tolerance, so a wider one can be afforded, for more particles.
+        pool = Pool(self._problem, self._evidence, -self._sample.log_ratio)
+        wider = min(pool.tolerance_for(self._sample.scale, _ADJUSTED_GOAL), 4 * self.tolerance, 1)
+        return self.at(max(wider, self.tolerance))._regressed()
+
+    def _regressed(self) -> "Posterior":
+        other = Posterior(self._problem, self._evidence, self._sample)
+        moved = adjust(self._problem, self._runs, self._weights, self._sample.scale, self.tolerance)
+        other._runs, other.confirmed = replace(self._runs, positions=moved), False
+        return other
 
     @cached_property
     def _smoother(self) -> Smoother:

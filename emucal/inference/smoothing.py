@@ -52,20 +52,23 @@ class _Kernels:
         return np.vstack(parts)
 
 
+def discrete_groups(space: Space, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The coordinates that may move, and a label shared by particles that agree on the rest."""
+    labels, frame, free = np.zeros(positions.shape), space.frame(positions), ~space.discrete
+    for name, at in space.coordinates.items():
+        if space.discrete[at.start]:
+            codes, values = frame[name].factorize()
+            free[at] = len(values) > _FEW_VALUES and not space.unordered[at.start]
+            labels[:, at.start] = 0 if free[at.start] else codes
+    return free, np.unique(labels, axis=0, return_inverse=True)[1].ravel()
+
+
 class Smoother:
     """Particles that share their choices and small integers are smoothed together."""
 
     def __init__(self, space: Space, positions: np.ndarray, weights: np.ndarray) -> None:
         self._space, self._positions, self._weights = space, positions, weights
-        labels = np.zeros(positions.shape)
-        frame = space.frame(positions)
-        self._free = ~space.discrete
-        for name, at in space.coordinates.items():
-            if space.discrete[at.start]:
-                codes, values = frame[name].factorize()
-                self._free[at] = len(values) > _FEW_VALUES and not space.unordered[at.start]
-                labels[:, at.start] = 0 if self._free[at.start] else codes
-        self._group = np.unique(labels, axis=0, return_inverse=True)[1].ravel()
+        self._free, self._group = discrete_groups(space, positions)
         self._fits: dict[int, tuple[_Kernels, float]] = {}
         # Without the constraint, a smoothed draw could break it unseen.
         for group in range(self._group.max() + 1):
@@ -132,11 +135,22 @@ def _kernels(
         -1, *[dimension] * 2
     )
     covariances = second - means[:, :, None] * means[:, None]
-    # Correlations that rest on few particles are shrunk.
-    shrink = np.minimum(1, (dimension * (local**2).sum(axis=1)) ** 2)[:, None, None]
-    covariances *= 1 - shrink * (1 - np.eye(dimension))
+    covariances = _without_chance_correlations(covariances, (local**2).sum(axis=1))
     factors = unit[:, None] * np.linalg.cholesky(covariances + 1e-12 * np.eye(dimension))
     return _Kernels(centre_weights, centres, mean + unit * means, factors)
+
+
+def _without_chance_correlations(covariances: np.ndarray, one: np.ndarray) -> np.ndarray:
+    """Shrink correlations by the share that sampling noise explains. `one` is 1 / particles."""
+    sd = np.sqrt(np.maximum(np.einsum("kii->ki", covariances), 1e-12))
+    off = 1 - np.eye(sd.shape[1])
+    squares = np.minimum((covariances / sd[:, :, None] / sd[:, None]) ** 2, 1)
+    noise = one * (off * (1 - squares) ** 2).sum(axis=(1, 2))
+    shrink = np.clip(noise / ((off * squares).sum(axis=(1, 2)) + 1e-12), 0, 1)
+    shrink = np.maximum(shrink, np.minimum(1, sd.shape[1] * one) ** 4)
+    return (
+        covariances * (1 - shrink[:, None, None] * off) / (1 - np.minimum(one, 0.5))[:, None, None]
+    )
 
 
 def _reduced(

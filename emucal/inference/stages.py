@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from emucal.errors import ProblemError
-from emucal.inference.guided import guided, reopened
+from emucal.inference.guided import guided, refined
 from emucal.inference.kernel import Tolerance
 from emucal.inference.mcmc import mcmc
 from emucal.inference.pool import Sample, hopeless
@@ -52,5 +52,5 @@ def calibrate(history: History, tolerance: Tolerance) -> Plan | Done:
     if "posterior" in step.state:
         sample = from_state(Sample, step.state["posterior"])
         particles, _ = weigh(history.problem, history.evidence, sample)
-        match = reopened(history, match, particles.positions)
+        match = refined(history, match, particles.positions)
     return Done(step.state | {"region": to_state(match)}, match.population.volume, step.ess)

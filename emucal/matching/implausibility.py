@@ -68,7 +68,7 @@ class Screen:
             alive = alive[keep]
         for at, inflation in self._joint:
             alive = alive[self._joint_score(x[alive], at, inflation) < bound]
-        if bound <= self.cutoff / (1 - _LEAST_VIABLE):
+        if bound <= 2 * self.cutoff:
             alive = alive[self._viability_score(features[alive]) < bound]
         passed = np.zeros(len(features), dtype=bool)
         passed[alive] = True
@@ -83,7 +83,9 @@ class Screen:
         return implausibility(gap, variance) / self.widening
 
     def _viability_score(self, features: np.ndarray) -> np.ndarray:
-        return self.cutoff * (1 - self.bank.viable(features)) / (1 - _LEAST_VIABLE)
+        """At most twice the cutoff, so that failures alone never rule a point out firmly."""
+        viable = np.maximum(self.bank.viable(features), _LEAST_VIABLE**2)
+        return self.cutoff * np.log(viable) / np.log(_LEAST_VIABLE)
 
     def _joint_score(self, x: np.ndarray, at: np.ndarray, inflation: float) -> np.ndarray:
         """The Mahalanobis distance, scaled so that its chi-square's tail falls at the cutoff."""

@@ -17,13 +17,11 @@ from emucal.problem.space import Space
 class Emulated:
     """The waves' banks, oldest first. With none, it is the whole prior.
 
-    `second_opinion` is later evidence: a point that it passes is in, if no wave firmly objects.
     `stretch` divides every score, to take in matches that were found beyond the edge.
     """
 
     banks: list[Bank] = field(default_factory=list)
     cutoff: float = 3.0
-    second_opinion: Bank | None = None
     stretch: float = 1.0
     kind: Literal["emulated"] = "emulated"
 
@@ -31,31 +29,20 @@ class Emulated:
     def screens(self) -> list[Screen]:
         return [Screen(bank, self.cutoff) for bank in self.banks]
 
-    @cached_property
-    def _second(self) -> Screen | None:
-        return Screen(self.second_opinion, self.cutoff) if self.second_opinion else None
-
     def with_wave(self, bank: Bank) -> "Emulated":
         return replace(self, banks=[*self.banks, bank])
 
     def score(self, space: Space, positions: np.ndarray) -> np.ndarray:
         features = space.features(positions)
         scores = [screen.worst(features) for screen in self.screens] or [np.zeros(len(positions))]
-        newest = scores[-1]
-        if self._second is not None:
-            newest = np.minimum(newest, self._second.worst(features))
         firm = [score / screen.loose for score, screen in zip(scores, self.screens, strict=False)]
-        return np.max([newest, *firm], axis=0) / self.stretch
+        return np.max([scores[-1], *firm], axis=0) / self.stretch
 
     def passes(self, space: Space, positions: np.ndarray, bound: float) -> np.ndarray:
         if not self.banks:
             return np.ones(len(positions), dtype=bool)
         features, bound = space.features(positions), bound * self.stretch
         passed = self.screens[-1].passes(features, bound)
-        if self._second is not None:
-            again = np.flatnonzero(~passed)
-            again = again[self.screens[-1].passes(features[again], bound * self.screens[-1].loose)]
-            passed[again] = self._second.passes(features[again], bound)
         return self._sift(self.screens[:-1], features, passed, bound)
 
     def near(self, space: Space, positions: np.ndarray, slack: float = 1.0) -> np.ndarray:
