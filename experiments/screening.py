@@ -2,16 +2,13 @@
 
     python -m experiments.screening [CANDIDATES_FOR_THE_MEMORY_TEST]
 
-Run it on an idle machine: threads that share a core spin, and the last table then means nothing.
-It needs 2 GB free, since ten million candidates themselves take 800 MB.
+Everything runs on one thread, as the library does, and is timed by processor time.
 """
 
-import os
 import sys
 import time
 import tracemalloc
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 
 import gpytorch
@@ -25,13 +22,21 @@ from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 from threadpoolctl import threadpool_limits
 
 import emucal as ec
+from emucal.emulators.bank import fit_bank
 from emucal.emulators.gp import GP, Hyperparameters
+from emucal.matching.implausibility import Screen
+from emucal.problem.problem import Evidence, Problem
+from emucal.problem.space import Space
 from experiments.common import show
 
-TRAINING, INPUTS, CANDIDATES, REPEATS = 300, 10, 16_384, 7
+TRAINING, INPUTS, CANDIDATES, REPEATS = 300, 10, 16_384, 5
 CHUNKS = (128, 256, 512, 1024, 2048, 4096, 16_384)
 NAMES = [f"x{i}" for i in range(INPUTS)]
 HYPER = Hyperparameters(np.linspace(0.6, 2, INPUTS), variance=1.5, noise=0.01)
+PARAMETERS = dict.fromkeys(NAMES, ec.Real(0, 1))
+# The cost of a decision grows with the share of candidates near the cutoff, so the targets run
+# from the middle of the response (mean 4.6, sd 0.6) to its tail.
+TARGETS, CUTOFF = (4.6, 5.5, 6.0), 3.0
 
 Predictor = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # the mean and the variance
 
@@ -78,23 +83,32 @@ def scikit_learn(x: np.ndarray, y: np.ndarray) -> Predictor:
     return predict
 
 
-@contextmanager
-def threads(n: int) -> Iterator[None]:
-    torch.set_num_threads(n)
-    with threadpool_limits(n):
-        yield
+def screens(x: np.ndarray, rng: np.random.Generator) -> dict[str, Screen]:
+    """One emulator each, fitted as in a wave."""
+    found = {}
+    for kind, sd in (("noisy", 0.1), ("deterministic", 0.0)):
+        runs = Evidence(np.arange(len(x)), x, rng.normal(response(x), sd)[:, None])
+        for target in TARGETS:
+            problem = Problem(Space(PARAMETERS), {"y": ec.Value(target, sd=0.1)})
+            found[f"{kind}, target {target}"] = Screen(fit_bank(problem, runs), CUTOFF)
+    return found
 
 
 def rate(function: Callable[[np.ndarray], object], x: np.ndarray, chunk: int) -> float:
-    start = time.perf_counter()
+    start = time.process_time()
     for first in range(0, len(x), chunk):
         function(x[first : first + chunk])
-    return len(x) / (time.perf_counter() - start)
+    return len(x) / (time.process_time() - start)
 
 
 def best_chunk(function: Callable[[np.ndarray], object], x: np.ndarray) -> int:
-    tries = [(rate(function, x[: max(chunk, 2048)], chunk), chunk) for chunk in 3 * CHUNKS]
-    return max(tries)[1]
+    rates: dict[int, float] = {}
+    for chunk in CHUNKS:
+        rates[chunk] = max(rate(function, x[: max(chunk, 2048)], chunk) for _ in range(2))
+        # Once chunks outgrow the cache, larger ones only take longer and fill the memory.
+        if rates[chunk] < 0.6 * max(rates.values()):
+            break
+    return max(rates, key=rates.__getitem__)
 
 
 def race(entrants: dict[str, Callable], x: np.ndarray) -> pd.DataFrame:
@@ -116,7 +130,10 @@ def arithmetic_limit() -> float:
 
 
 def screen_many(region: ec.Region, n: int) -> pd.Series:
-    frame = pd.DataFrame(np.random.default_rng(2).random((n, INPUTS)), columns=NAMES, copy=False)
+    # Overlapping windows on one stream are uniform candidates in a tenth of the memory.
+    stream = np.random.default_rng(2).random(n + INPUTS - 1)
+    windows = np.lib.stride_tricks.sliding_window_view(stream, INPUTS)
+    frame = pd.DataFrame(windows, columns=NAMES, copy=False)
     # Numpy reports its arrays to tracemalloc, which sees every peak, however brief.
     process = psutil.Process()
     before = process.memory_info().rss
@@ -145,27 +162,26 @@ def main(many: int = 10_000_000) -> None:
         if not gap < 1e-6:
             raise SystemExit("The predictions disagree, so their speeds cannot be compared.")
 
-    parameters = dict.fromkeys(NAMES, ec.Real(0, 1))
-    study = ec.Study(simulate, parameters, {"y": ec.Value(5.5, sd=0.1)}, seed=1, progress=False)
+    entrants: dict[str, Callable] = {**peers, "GP.predict": gp.predict, "GP.mean": gp.mean}
+    for name, screen in screens(x, rng).items():
+        passed = screen.passes(candidates, CUTOFF)
+        if not np.array_equal(passed, screen.worst(candidates) < CUTOFF):
+            raise SystemExit("The fast decision differs from the exact one.")
+        label = f"Screen.passes: {name}, {passed.mean():.0%} survive"
+        entrants[label] = partial(screen.passes, bound=CUTOFF)
+
+    study = ec.Study(simulate, PARAMETERS, {"y": ec.Value(5.5, sd=0.1)}, seed=1, progress=False)
     region = study.history_match(TRAINING)
     print(f"For Region.contains: {len(study.runs)} runs of one noisy output gave {region}")
-    entrants = {
-        **peers,
-        "GP.predict": gp.predict,
-        "GP.mean (no variance)": gp.mean,
-        "Region.contains (every wave)": lambda x: region.contains(pd.DataFrame(x, columns=NAMES)),
-    }
-    with threads(1):
-        show("Candidates a second on one thread (target: 6 times)", race(entrants, candidates), 3)
-        print(
-            f"This core's arithmetic allows an exact variance {arithmetic_limit():,.0f} a second."
-        )
-        show(f"Region.contains on {many:,} candidates", screen_many(region, many), 3)
-    cores = os.cpu_count() or 1
-    with threads(cores):
-        table = race({**peers, "GP.predict": gp.predict}, candidates)
-        show(f"Candidates a second on {cores} threads", table, 3)
+    entrants["Region.contains (every wave)"] = lambda x: region.contains(
+        pd.DataFrame(x, columns=NAMES)
+    )
+    show("Candidates a second (target for screening: 6 times)", race(entrants, candidates), 3)
+    print(f"This core's arithmetic allows an exact variance {arithmetic_limit():,.0f} a second.")
+    show(f"Region.contains on {many:,} candidates", screen_many(region, many), 3)
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    torch.set_num_threads(1)
+    with threadpool_limits(1):
+        main(*map(int, sys.argv[1:]))

@@ -1,5 +1,6 @@
 """The emulator of one number: a GP for its mean, another for its noise, and their validation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from emucal.problem.state import Array
 _DETERMINISTIC = 2e-6  # a noise variance below this share of the output's is none
 _COVERED = 2.8  # the variance is inflated until the worst residual is this many sds
 _MOST_INFLATION = 3.0  # of the sd; an emulator that needs more has failed validation
+_FEW = 30_000  # kernel entries; below this an exact prediction is quicker than bracketing it
 
 
 class Prediction(NamedTuple):
@@ -53,13 +55,44 @@ class Emulator:
     def valid(self) -> bool:
         return self.inflation <= _MOST_INFLATION
 
-    def predict(self, x: np.ndarray, *, bound_variance: bool = False) -> Prediction:
-        """With `bound_variance`, the emulator's variance is only an upper bound, which is free."""
-        if bound_variance:
-            mean, variance = self._gp.mean(x), np.full(len(x), self.hyper.variance)
-        else:
-            mean, variance = self._gp.predict(x)
-        ensemble = self.hyper.noise * self._shape(x)
+    def predict(self, x: np.ndarray) -> Prediction:
+        return self._prediction(*self._gp.predict(x), self._shape(x))
+
+    def decide(self, x: np.ndarray, judge: Callable[[Prediction], np.ndarray]) -> np.ndarray:
+        """A verdict on `predict(x)`, worked out only as far as each point needs.
+
+        `judge` gets a floor and a ceiling on each part as two rows, or its value as one. It
+        returns two rows: where the verdict is surely true, and where it may be.
+        """
+        verdict, at = np.zeros(len(x), dtype=bool), np.arange(len(x))
+
+        def settle(*parts: np.ndarray) -> list[np.ndarray]:
+            nonlocal at
+            surely, maybe = judge(self._prediction(*parts))
+            verdict[at] = surely
+            doubt = np.flatnonzero(maybe & ~surely)
+            at = at[doubt]
+            # Clipping lets a part with one column stand for every point.
+            return [part.take(doubt, axis=1, mode="clip") for part in parts]
+
+        if len(x) * len(self.y) > _FEW:
+            mean, variance = self._gp.bracket(x)
+            if self.noise is None:
+                settle(mean, variance, np.ones((1, 1)))
+            else:
+                reach = self._noise_gp.reach() * np.array([[-1], [1]])
+                mean, variance, _ = settle(mean, variance, np.exp(self.noise.centre + reach))
+                shape = np.exp(self.noise.centre + self._noise_gp.bracket(x[at], leading=0)[0])
+                shape = settle(mean, variance, shape)[2]
+                mean, variance = self._gp.predict(x[at])
+                settle(mean[None], variance[None], shape)
+        if len(at):
+            mean, variance = self._gp.predict(x[at])
+            settle(mean[None], variance[None], self._shape(x[at])[None])
+        return verdict
+
+    def _prediction(self, mean: np.ndarray, variance: np.ndarray, shape: np.ndarray) -> Prediction:
+        ensemble = self.hyper.noise * shape
         if self.deterministic:
             ensemble, variance = 0 * ensemble, variance + ensemble
         square = self.unit**2

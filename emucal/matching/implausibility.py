@@ -1,9 +1,12 @@
 """Implausibility: I = gap / sqrt(V_observation + V_discrepancy + V_ensemble + V_emulator)."""
 
+from functools import partial
+
 import numpy as np
 from scipy import special, stats
 
 from emucal.emulators.bank import Bank, Component
+from emucal.emulators.emulator import Prediction
 from emucal.emulators.gaussian import log_hit
 
 _LEAST_VIABLE = 0.1  # below this relative chance of a good run, a point is implausible
@@ -60,19 +63,24 @@ class Screen:
         """`worst(features) < bound`, dropping candidates test by test."""
         x, alive = self.bank.inputs(features), np.arange(len(features))
         for c in self.components:
-            # The emulator's variance is the costly part, and often its range settles the matter.
-            mean, ensemble, most = c.emulator.predict(x[alive], bound_variance=True)
-            keep = self._score(c, mean, ensemble, most) < bound
-            unsure = keep & (self._score(c, mean, ensemble, 0 * most) >= bound)
-            keep[unsure] = self._score(c, *c.emulator.predict(x[alive[unsure]])) < bound
-            alive = alive[keep]
+            alive = alive[c.emulator.decide(x.take(alive, axis=0), partial(self._judge, c, bound))]
         for at, inflation in self._joint:
             alive = alive[self._joint_score(x[alive], at, inflation) < bound]
-        if bound <= 2 * self.cutoff:
+        if self.bank.viability is not None and bound <= 2 * self.cutoff:
             alive = alive[self._viability_score(features[alive]) < bound]
         passed = np.zeros(len(features), dtype=bool)
-        passed[alive] = True
+        passed[alive] = bound > 0
         return passed
+
+    def _judge(self, c: Component, bound: float, bracket: Prediction) -> np.ndarray:
+        """Where the score is surely below `bound`, and where it may be.
+
+        A score grows as the mean leaves the target on either side, and falls as variance grows.
+        """
+        mean, ensemble, emulator = bracket
+        highest = self._score(c, mean, ensemble[0], emulator[0]).max(axis=0)
+        nearest = np.minimum(np.maximum(mean[0], c.low), mean[-1])
+        return np.stack([highest, self._score(c, nearest, ensemble[-1], emulator[-1])]) < bound
 
     def _score(
         self, c: Component, mean: np.ndarray, ensemble: np.ndarray, emulator: np.ndarray

@@ -2,10 +2,12 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import ThreadpoolController
 
 from emucal.errors import ProblemError
 from emucal.matching.envelope import Envelope
@@ -15,6 +17,9 @@ from emucal.problem.checks import whole
 from emucal.problem.space import MAX_DRAWS, Space
 
 _CHUNK = 100_000
+
+# Finding the libraries takes milliseconds, so it is done once. By then both BLASes are loaded.
+_thread_pools = cache(ThreadpoolController)
 
 
 @dataclass(frozen=True)
@@ -73,7 +78,8 @@ class Region:
 
         def inside(positions: np.ndarray) -> np.ndarray:
             passed = rule.passes(space, positions, rule.cutoff)
-            passed[passed] = space.allowed(positions[passed])
+            if space.constraint is not None:
+                passed[passed] = space.allowed(positions[passed])
             return passed
 
         return self._by_chunk(frame, inside, False)
@@ -100,10 +106,12 @@ class Region:
     def _by_chunk(self, frame: Any, function: Any, outside: Any) -> np.ndarray:
         table = self._space.table(frame)
         result = np.full(len(table), outside)
-        for start in range(0, len(table), _CHUNK):
-            positions = self._space.positions(table.iloc[start : start + _CHUNK])
-            rows = np.flatnonzero(~np.isnan(positions).any(axis=1))
-            result[start + rows] = function(positions[rows])
+        # One thread is as fast at these sizes, and gives the same bits on any number of cores.
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            for start in range(0, len(table), _CHUNK):
+                positions = self._space.positions(table.iloc[start : start + _CHUNK])
+                rows = np.flatnonzero(~np.isnan(np.einsum("ij->i", positions)))
+                result[start + rows] = function(positions.take(rows, axis=0))
         return result
 
     def __repr__(self) -> str:
