@@ -90,15 +90,22 @@ class Study:
         study._workers, study._progress, study._trust_runs = 1, False, False
         return study
 
-    def calibrate(self, budget: int, *, tolerance: Tolerance = "auto") -> Calibration:
+    def calibrate(
+        self,
+        budget: int,
+        *,
+        tolerance: Tolerance = "auto",
+        summaries: Literal["learned"] | None = None,
+    ) -> Calibration:
         """History matching with emulators, then guided ABC, in at most `budget` runs.
 
         Repeating the call resumes it, and a larger budget continues it.
         """
         tolerance = checked_tolerance(tolerance)
         options = {"budget": self._budget(budget), "tolerance": tolerance}
-        stage = partial(stages.calibrate, tolerance=tolerance)
-        state = self._complete({"call": "calibrate"}, options, stage)
+        learned = checks.summaries(self._engine.problem, summaries)
+        stage = partial(stages.calibrate, tolerance=tolerance, learned=learned)
+        state = self._complete({"call": "calibrate", "learned": learned}, options, stage)
         return Calibration(self._region(state), _warn_if_thin(self._posterior(state)))
 
     def history_match(
@@ -156,6 +163,7 @@ class Study:
         method: str = "auto",
         tolerance: Tolerance = "auto",
         threshold: float | Literal["published"] | None = None,
+        summaries: Literal["learned"] | None = None,
     ) -> Posterior:
         """Sample the posterior from `region`, or the whole prior, in at most `budget` runs.
 
@@ -168,14 +176,20 @@ class Study:
             if tolerance not in ("auto", 0):
                 raise ProblemError("Give a `threshold` or a `tolerance`, not both.")
             tolerance = 0.0
+        learned = checks.summaries(problem, summaries)
         kernel = {"tolerance": tolerance, "threshold": limits}
         where = region and hashlib.sha256(dumps(to_state(match.rule)).encode()).hexdigest()
         # A chain follows its kernel; the other samplers' runs can be weighed by any.
-        key = {"call": "abc", "method": method, "region": where} | (
+        key = {"call": "abc", "method": method, "region": where, "learned": learned} | (
             kernel if method == "mcmc" else {}
         )
         stage = partial(
-            stages.abc, match=match, method=method, tolerance=tolerance, threshold=limits
+            stages.abc,
+            match=match,
+            method=method,
+            tolerance=tolerance,
+            threshold=limits,
+            learned=learned,
         )
         state = self._complete(key, {"budget": self._budget(budget), **kernel}, stage)
         return _warn_if_thin(self._posterior(state))

@@ -66,13 +66,14 @@ TASKS = {task.__name__: task for task in PRIORS}
 
 
 def study(name: str, observed: np.ndarray, seed: int, **options: Any) -> ec.Study:
-    """Every task is stated alike: its data as one Series, with no stated error."""
+    """Every task is stated alike: one Value a number, with no stated error."""
     task = TASKS[name]
     parameters = {f"parameter_{i + 1}": prior for i, prior in enumerate(PRIORS[task])}
+    outputs = [f"data_{i + 1:02}" for i in range(len(observed))]
 
-    def simulate(params: dict[str, float], seed: int) -> dict[str, np.ndarray]:
+    def simulate(params: dict[str, float], seed: int) -> dict[str, float]:
         theta = np.array([params[name] for name in parameters])
-        return {"data": task(theta, np.random.default_rng(seed))}
+        return dict(zip(outputs, task(theta, np.random.default_rng(seed)), strict=True))
 
-    targets = {"data": ec.Series(observed)}
+    targets = {name: ec.Value(value) for name, value in zip(outputs, observed, strict=True)}
     return ec.Study(simulate, parameters, targets, seed=seed, progress=False, **options)

@@ -54,6 +54,9 @@ class Basis:
 
 def groups(problem: Problem) -> list[np.ndarray]:
     """Sets of columns whose noise is treated as correlated: each series, and many Values."""
+    exact = problem.low == problem.high
+    if problem.learned and exact.any():
+        return [np.flatnonzero(exact), *np.flatnonzero(~exact)[:, None]]
     series = {name for name, target in problem.targets.items() if isinstance(target, Series)}
     found = [problem.columns[name] for name in sorted(series)]
     single = [at for name, at in problem.columns.items() if name not in series]

@@ -95,7 +95,8 @@ def _informed(
     unexplained = residuals.T @ residuals / (len(rows) - design.shape[1])
     unexplained += 1e-4 * np.eye(len(unexplained))
     # Noise whose size depends on the parameters informs in every direction.
-    by_spread = np.clip(np.log(ensemble).var(axis=1).mean() / 2, 1 / _LENIENCY, 1)
+    leniency = _LENIENCY**2 if problem.learned else _LENIENCY
+    by_spread = np.clip(np.log(ensemble).var(axis=1).mean() / 2, 1 / leniency, 1)
     learnt = slopes[1:] @ np.linalg.solve(unexplained, slopes[1:].T)
     return np.linalg.inv(learnt + by_spread * precision)
 

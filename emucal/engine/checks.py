@@ -64,6 +64,15 @@ def threshold(problem: Problem, given: Any, match: Match) -> list[float] | None:
     return match.threshold
 
 
+def summaries(problem: Problem, given: str | None) -> bool:
+    """Whether they are learned."""
+    if given not in (None, "learned"):
+        raise ProblemError(f'`summaries` must be None or "learned", not {given!r}.')
+    if given and (problem.low == problem.high).sum() < 2:
+        raise ProblemError("Learned summaries need a Series, or several Value targets.")
+    return given is not None
+
+
 def pairwise(problem: Problem, given: bool) -> bool:
     if given and not any(hasattr(t, "_pairwise_variance") for t in problem.targets.values()):
         raise ProblemError("`pairwise` applies to Distance targets, and there is none.")

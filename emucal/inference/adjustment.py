@@ -7,14 +7,12 @@ the part of a miss that is owed to the tolerance is taken out; the stated errors
 import numpy as np
 from scipy import stats
 
-from emucal.emulators.modes import best_split, separation
-from emucal.inference.smoothing import discrete_groups
+from emucal.inference.clusters import clusters
 from emucal.matching.envelope import from_normal_scores, normal_scores
 from emucal.problem.covariance import Scale, stated_times
 from emucal.problem.problem import Evidence, Problem
 
 _FEWEST = 12  # effective particles that a mode needs to be adjusted
-_SEPARATE = 4.5  # Ashman's D between two modes
 _SIGNIFICANT = 2.5  # the t statistic that admits a regressor
 _TAILS = (100.0, 4.0, 1.5)  # degrees of freedom that the residuals may have
 
@@ -24,41 +22,18 @@ def adjust(
 ) -> np.ndarray:
     """The adjusted positions. A particle that would break the constraint stays where it is."""
     space, positions = problem.space, runs.positions.copy()
-    free, group = discrete_groups(space, positions)
-    if tolerance == 0 or not free.any():
+    if tolerance == 0:
         return positions
+    free, members = clusters(space, positions, weights)
     misses = _misses(problem, runs.values, scale, tolerance)
-    for label in np.unique(group):
-        for rows in modes(positions[:, free], weights, np.flatnonzero(group == label)):
-            w = weights[rows] / weights[rows].sum()
-            # Where every particle misses on one side, a match lies beyond what they can show.
-            usable = (w @ (misses[rows] <= 0) > 0.02) & (w @ (misses[rows] >= 0) > 0.02)
-            if 1 / (w @ w) >= _FEWEST:
-                for i in np.flatnonzero(free):
-                    positions[rows, i] = _moved(positions[rows, i], misses[rows][:, usable], w)
+    for rows in members:
+        w = weights[rows] / weights[rows].sum()
+        # Where every particle misses on one side, a match lies beyond what they can show.
+        usable = (w @ (misses[rows] <= 0) > 0.02) & (w @ (misses[rows] >= 0) > 0.02)
+        if 1 / (w @ w) >= _FEWEST:
+            for i in np.flatnonzero(free):
+                positions[rows, i] = _moved(positions[rows, i], misses[rows][:, usable], w)
     return np.where(space.allowed(positions)[:, None], positions, runs.positions)
-
-
-def modes(positions: np.ndarray, weights: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
-    """Split `rows` wherever a valley parts them along a coordinate or a principal axis."""
-    w = weights[rows] / weights[rows].sum()
-    ess = 1 / (w @ w)
-    if ess < _FEWEST:
-        return [rows]
-    x = positions[rows] - w @ positions[rows]
-    x /= np.sqrt(w @ x**2) + 1e-300
-    axes = np.linalg.eigh((x.T * w) @ x)[1]
-    best, upper = 0.0, np.zeros(len(rows), dtype=bool)
-    for view in np.hstack([x, x @ axes]).T:
-        side = view > best_split(view, w)
-        if (
-            min(w[side].sum(), w[~side].sum()) * ess >= 3
-            and (d := separation(view, side, w)) > best
-        ):
-            best, upper = d, side
-    if best < _SEPARATE:
-        return [rows]
-    return modes(positions, weights, rows[upper]) + modes(positions, weights, rows[~upper])
 
 
 def _misses(problem: Problem, values: np.ndarray, scale: Scale, tolerance: float) -> np.ndarray:

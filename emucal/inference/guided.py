@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.special import logsumexp
 
-from emucal.emulators.bank import fit_bank
+from emucal.emulators.bank import Bank, fit_bank
 from emucal.emulators.scale import tolerance_scale
 from emucal.inference.guide import Guide, earned_power, make_guide
 from emucal.inference.kernel import Tolerance, ess_goal, log_kernel, normalised
@@ -26,13 +26,15 @@ from emucal.problem.state import from_state, to_state
 _DEFENSIVE = 0.03  # of each round goes to the plain prior-in-region, which bounds the weights
 _WIDEST_AIM = 2.0  # the largest tolerance that a round aims at, under "auto"
 _EDGE = 0.8  # a match beyond this share of a bound moves the bound
+_WORTH_A_FENCE = 0.15  # the share of the training runs that a bank must rule out to become one
 
 
 @dataclass(frozen=True)
 class Round:
-    """The proposal f = a × promise near the region + b within it, and how it was drawn from."""
+    """The proposal f = a × promise within reach + b within the region, and how it was drawn."""
 
     guide: Guide
+    fences: list[int]  # the earlier rounds whose banks bind as older waves do
     slack: float
     log_a: float
     log_b: float
@@ -41,82 +43,130 @@ class Round:
     scale: Scale
     tolerance: float
 
-    def log_intensity(self, space: Space, rule: AnyRule, positions: np.ndarray) -> np.ndarray:
-        promise, inside = _parts(space, rule, self.guide, self.slack, positions)
-        log_f = np.logaddexp(self.log_a + promise, self.log_b + inside)
-        return self.thinning.log_intensity(positions, log_f)
+
+@dataclass(frozen=True)
+class Reach:
+    """Where neither the region's waves nor the fences firmly object."""
+
+    space: Space
+    region: AnyRule
+    fences: Emulated
+    slack: float = 1.0
+
+    def score(self, positions: np.ndarray) -> np.ndarray:
+        """The least slack that reaches each position."""
+        return np.maximum(
+            *(r.firm_score(self.space, positions) for r in (self.region, self.fences))
+        )
+
+    def log_parts(self, guide: Guide, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """In logs: the promise within reach, and the region's indicator."""
+        inside = self.region.passes(self.space, positions, self.region.cutoff)
+        inside[inside] = self.space.allowed(positions[inside])
+        return self.log_promise(guide, positions), np.where(inside, 0, -np.inf)
+
+    def log_promise(self, guide: Guide, positions: np.ndarray) -> np.ndarray:
+        near = self.fences.near(self.space, positions, self.slack)
+        near[near] = self.region.near(self.space, positions[near], self.slack)
+        near[near] = self.space.allowed(positions[near])
+        promise = np.full(len(positions), -np.inf)
+        promise[near] = guide.log_promise(self.space.features(positions[near]))
+        return promise
 
 
 def guided(history: History, match: Match, tolerance: Tolerance) -> Plan | Done:
-    problem, space, rule = history.problem, history.problem.space, match.rule
-    rounds = history.staged("abc")
-    last = _load(history, rounds[-1]) if rounds else None
-    if last is not None and history.left <= 0:
-        return conclude(history, last.scale, tolerance)
+    problem, space, runs = history.problem, history.problem.space, history.evidence
+    rounds = [_load(history, batch) for batch in history.staged("abc")]
+    if rounds and history.left <= 0:
+        return conclude(history, rounds[-1].scale, tolerance)
 
-    runs, pool = history.evidence, Pool.of(history)
-    firm = rule.firm_score(space, runs.positions)
-    training = training_runs(space, runs, firm / (last.slack if last else 1)) if len(runs) else runs
-    # Now and then the fit starts afresh, as the transforms that suit the runs change with them.
-    bank = fit_bank(problem, training, last.guide.bank if last and len(rounds) % 4 else None)
-    region = space.features(match.population.points[:300])
+    bank, fences, firm = _refit(history, match, rounds)
+    pool, region = Pool.of(history), space.features(match.population.points[:300])
     scale, between = tolerance_scale(problem, bank, runs, region)
-    aim = _aim(history, pool, training, scale) if tolerance == "auto" else tolerance
+    aim = _aim(history, pool, runs.of(bank.ids), scale) if tolerance == "auto" else tolerance
     guide = make_guide(bank, between, aim, earned_power(_track_record(history, scale, aim)))
-    slack = _slack(history, firm, guide, scale, aim)
+    reach = _reach(history, match, fences, _slack(history, firm, guide, scale, aim))
 
     base = history.remember("base", match.envelope, space)
-    focus = adapt(
-        lambda positions: _parts(space, rule, guide, slack, positions)[0],
-        last.focus if last else base,
-        base,
-        history.rng,
-    )
+    start = rounds[-1].focus if rounds else base
+    focus = adapt(partial(reach.log_promise, guide), start, base, history.rng)
     envelope, n = Envelope.blend((0.8, focus), (0.2, base)), round_size(history)
     candidates = envelope.draw(max(5000, 20 * n), history.rng)
     log_g = envelope.log_density(candidates)
-    promise, inside = _parts(space, rule, guide, slack, candidates)
+    promise, inside = reach.log_parts(guide, candidates)
     log_a = np.log(1 - _DEFENSIVE) - _log_mass(promise - log_g)
     log_b = np.log(_DEFENSIVE) - _log_mass(inside - log_g)
     chosen, log_c = thin(np.logaddexp(log_a + promise, log_b + inside) - log_g, n, history.rng)
     thinning = Thinning(envelope, len(candidates), log_c)
-    new = Round(guide, slack, log_a, log_b, thinning, focus, scale, aim)
+    new = Round(guide, fences, reach.slack, log_a, log_b, thinning, focus, scale, aim)
 
+    intensity = partial(_log_intensity, history, match)
     log_total = extended_total(
         history,
         candidates[chosen],
-        partial(new.log_intensity, space, rule),
-        lambda batch: partial(_load(history, batch).log_intensity, space, rule),
+        partial(intensity, new),
+        lambda batch: partial(intensity, _load(history, batch)),
     )
     foretold = 2 * promise[chosen] / guide.power
     state = {"round": to_state(new), "log_total": log_total, "foretold": foretold}
     return Plan(f"abc {len(rounds) + 1}", candidates[chosen], state, ess=pool.ess(scale, aim))
 
 
-def refined(history: History, match: Match, particles: np.ndarray) -> Match:
-    """The region with ABC's last emulators as its newest wave, and wide enough for every match."""
-    space, rule = history.problem.space, match.rule
-    assert isinstance(rule, Emulated)
-    rule = rule.with_wave(
-        _load(history, history.batches[-1]).guide.bank.with_floor(history.evidence)
-    )
-    rule = replace(rule, stretch=max(1, rule.score(space, particles).max() / rule.cutoff / 0.9))
+def refined(history: History, match: Match, particles: Evidence, tolerance: float) -> Match:
+    """The region with ABC's last emulators as its newest wave, and wide enough for every match.
+
+    A particle that matches only by the tolerance widens it no more than the tolerance explains.
+    """
+    space, last = history.problem.space, _load(history, history.batches[-1])
+    assert isinstance(match.rule, Emulated)
+    later = [*_reach(history, match, last.fences).fences.banks, last.guide.bank]
+    rule = replace(match.rule, banks=match.rule.banks + later)
+    needed = rule.score(space, particles.positions) / rule.cutoff / 0.9
+    if tolerance > 0:
+        exact = log_kernel(history.problem, particles.values, last.scale, 0) > np.log(0.01)
+        needed = np.where(exact, needed, np.minimum(needed, np.hypot(1, min(tolerance, 1))))
+    rule = replace(rule, stretch=max(1, needed.max()))
     population = survey(space, rule, history.rng)
     if population.volume == 0:  # too small for the search to find, though it holds the particles
         return match
     return Match(rule, population, match.waves, f"{match.stop_reason}; ABC's runs then refined it")
 
 
-def _parts(
-    space: Space, rule: AnyRule, guide: Guide, slack: float, positions: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """In logs: the promise where no wave firmly objects, and the region's indicator."""
-    near = rule.near(space, positions, slack)
-    near[near] = space.allowed(positions[near])
-    promise, inside = np.full((2, len(positions)), -np.inf)
-    promise[near] = guide.log_promise(space.features(positions[near]))
-    inside[near] = np.where(rule.passes(space, positions[near], rule.cutoff), 0, -np.inf)
-    return promise, inside
+def _refit(
+    history: History, match: Match, rounds: list[Round]
+) -> tuple[Bank, list[int], np.ndarray]:
+    """New emulators, the fences that they are fitted within, and each run's firm score.
+
+    Runs far from the match spoil the fit near it. So when the last round's emulators firmly rule
+    many of them out, those emulators become a fence, and the fit starts afresh inside it.
+    """
+    space, runs = history.problem.space, history.evidence
+    fences, slack = (rounds[-1].fences, rounds[-1].slack) if rounds else ([], 1.0)
+    warm = rounds[-1].guide.bank if len(rounds) not in (0, 2) else None
+    if rounds and len(rounds[-1].guide.bank.ids):
+        trained = runs.of(rounds[-1].guide.bank.ids).positions
+        fence = _reach(history, match, [len(rounds) - 1]).fences
+        if np.mean(fence.firm_score(space, trained) > slack) > _WORTH_A_FENCE:
+            fences, warm = [*fences, len(rounds) - 1], None
+    firm = _reach(history, match, fences).score(runs.positions)
+    training = training_runs(space, runs, firm / slack) if len(runs) else runs
+    return fit_bank(history.problem, training, warm).with_floor(runs), fences, firm
+
+
+def _reach(history: History, match: Match, fences: list[int], slack: float = 1.0) -> Reach:
+    banks = [_load(history, history.staged("abc")[i]).guide.bank for i in fences]
+    rule = history.remember(("fences", *fences), Emulated, banks)
+    return Reach(history.problem.space, match.rule, rule, slack)
+
+
+def _log_intensity(
+    history: History, match: Match, made: Round, positions: np.ndarray
+) -> np.ndarray:
+    promise, inside = _reach(history, match, made.fences, made.slack).log_parts(
+        made.guide, positions
+    )
+    log_f = np.logaddexp(made.log_a + promise, made.log_b + inside)
+    return made.thinning.log_intensity(positions, log_f)
 
 
 def _aim(history: History, pool: Pool, training: Evidence, scale: Scale) -> float:

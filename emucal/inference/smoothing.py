@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
+from emucal.inference.clusters import clusters
 from emucal.inference.proposal import systematic
 from emucal.matching.envelope import from_normal_scores, normal_scores
 from emucal.problem.space import Space
@@ -18,7 +19,6 @@ _MOST_CENTRES = 600
 _FOLDS = 5
 _PULLS = (0.0, 0.5, 0.75, 0.9, 0.96, 0.99)
 _FEWEST = 6  # effective particles that it takes to smooth
-_FEW_VALUES = 15  # an integer with no more values than this is not smoothed
 
 
 @dataclass(frozen=True)
@@ -52,29 +52,19 @@ class _Kernels:
         return np.vstack(parts)
 
 
-def discrete_groups(space: Space, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The coordinates that may move, and a label shared by particles that agree on the rest."""
-    labels, frame, free = np.zeros(positions.shape), space.frame(positions), ~space.discrete
-    for name, at in space.coordinates.items():
-        if space.discrete[at.start]:
-            codes, values = frame[name].factorize()
-            free[at] = len(values) > _FEW_VALUES and not space.unordered[at.start]
-            labels[:, at.start] = 0 if free[at.start] else codes
-    return free, np.unique(labels, axis=0, return_inverse=True)[1].ravel()
-
-
 class Smoother:
-    """Particles that share their choices and small integers are smoothed together."""
+    """Each cluster of particles is smoothed on its own."""
 
     def __init__(self, space: Space, positions: np.ndarray, weights: np.ndarray) -> None:
         self._space, self._positions, self._weights = space, positions, weights
-        self._free, self._group = discrete_groups(space, positions)
+        self._free, members = clusters(space, positions, weights)
+        self._group = np.full(len(weights), -1)
         self._fits: dict[int, tuple[_Kernels, float]] = {}
         # Without the constraint, a smoothed draw could break it unseen.
-        for group in range(self._group.max() + 1):
-            rows = self._group == group
+        for group, rows in enumerate([] if space.constraint_lost else members):
             w = weights[rows] / weights[rows].sum()
-            if self._free.any() and 1 / (w @ w) >= _FEWEST and not space.constraint_lost:
+            if 1 / (w @ w) >= _FEWEST:
+                self._group[rows] = group
                 self._fits[group] = _fit(normal_scores(positions[rows][:, self._free]), w)
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:

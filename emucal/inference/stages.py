@@ -24,15 +24,16 @@ def abc(
     method: str,
     tolerance: Tolerance,
     threshold: list[float] | None = None,
+    learned: bool = False,
 ) -> Plan | Done:
-    history = replace(history, problem=history.problem.within(threshold))
+    history = replace(history, problem=history.problem.within(threshold).with_summaries(learned))
     step = hopeless(history, tolerance) or SAMPLERS[method](history, match, tolerance)
     if "posterior" in step.state:
         step.state["posterior"]["threshold"] = threshold
     return replace(step, volume=match.population.volume)
 
 
-def calibrate(history: History, tolerance: Tolerance) -> Plan | Done:
+def calibrate(history: History, tolerance: Tolerance, learned: bool = False) -> Plan | Done:
     """Waves on at most half the budget, then guided ABC on the rest."""
     rounds = history.staged("abc")
     if rounds:
@@ -46,11 +47,11 @@ def calibrate(history: History, tolerance: Tolerance) -> Plan | Done:
         region = step.state["region"]
     match = history.remember("region", from_state, Match, region)
 
-    step = abc(history, match, "guided", tolerance)
+    step = abc(history, match, "guided", tolerance, learned=learned)
     if isinstance(step, Plan):
         return step if rounds else replace(step, state=step.state | {"region": region})
     if "posterior" in step.state:
         sample = from_state(Sample, step.state["posterior"])
         particles, _ = weigh(history.problem, history.evidence, sample)
-        match = refined(history, match, particles.positions)
+        match = refined(history, match, particles, sample.tolerance)
     return Done(step.state | {"region": to_state(match)}, match.population.volume, step.ess)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from emucal.emulators.basis import groups
 from emucal.matching.implausibility import FAILURES
 from emucal.matching.population import Population
 from emucal.matching.rules import Emulated
@@ -94,7 +95,11 @@ def describe_miss(problem: Problem, runs: Evidence, name: str) -> str:
 
 
 def _owners(problem: Problem, test: str) -> list[str]:
-    """The target that a test of a `Screen` belongs to."""
+    """The targets that a test of a `Screen` belongs to."""
     if test in problem.targets or test == FAILURES:
         return [test]
+    for group in groups(problem):
+        names = [name for name, at in problem.columns.items() if at[0] in group]
+        if len(names) > 1 and test.startswith(f"{names[0]} to {names[-1]} "):
+            return names
     return [max((name for name in problem.targets if test.startswith(name)), key=len)]

@@ -34,7 +34,7 @@ class Problem:
                     f"Target {name!r} is {target!r:.60}. Give Value(value, sd), "
                     "Interval(low, high), Series(values) or Distance(observed, metric)."
                 )
-        self.space, self.requirement = space, requirement
+        self.space, self.requirement, self.learned = space, requirement, False
         self.targets = dict(sorted(targets.items()))
         parts = [target._columns() for target in self.targets.values()]
         self.low, self.high, self.sd, self.discrepancy = (
@@ -76,6 +76,12 @@ class Problem:
         hard.low, hard.high = self.low - threshold, self.high + np.asarray(threshold)
         hard.sd = hard.discrepancy = hard.stated = np.zeros(len(self.low))
         return hard
+
+    def with_summaries(self, learned: bool) -> "Problem":
+        """The problem in which all Values and Series are matched through what they predict."""
+        other = copy(self)
+        other.learned = learned
+        return other
 
     def observed_share(self, columns: np.ndarray) -> float:
         """The share of these columns' stated variance that is observation error."""

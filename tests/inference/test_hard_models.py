@@ -1,0 +1,188 @@
+"""The defaults on models that break the usual assumptions, against exact answers."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import emucal as ec
+from emucal.problem.space import Space
+
+R = np.random.default_rng
+
+
+def calibrate(simulator, priors, targets, budget, requirement=None, **options):
+    study = ec.Study(simulator, priors, targets, requirement=requirement, progress=False, seed=1)
+    return study, study.calibrate(budget, **options)
+
+
+def exact_draws(priors, likelihood, n=200_000):
+    space = Space(priors)
+    frame = space.frame(space.draw(n, R(0)))
+    return frame.sample(4000, weights=np.asarray(likelihood(frame)), replace=True, random_state=0)
+
+
+def largest_z(posterior, exact):
+    """Over each parameter's mass below its exact deciles 1, 5 and 9, in standard errors."""
+    scores = []
+    for name, column in exact.items():
+        for level in (0.1, 0.5, 0.9):
+            mass = posterior.weights @ (posterior.particles[name] <= column.quantile(level))
+            error = np.sqrt(level * (1 - level) * (1 / posterior.ess + 1 / 2000))
+            scores.append(abs(mass - level) / error)
+    return max(scores)
+
+
+@pytest.mark.parametrize("observed", [0, 900])
+def test_a_point_whose_other_mode_matches_is_never_ruled_out(observed):
+    def outbreak(params, seed):
+        rng = R(seed)
+        dies = rng.random() < 0.8 - 0.6 * params["x"]
+        return {"size": 0 if dies else rng.normal(500 + 1000 * params["x"], 40)}
+
+    def likelihood(f):
+        dies = 0.8 - 0.6 * f["x"]
+        return (1 - dies) * stats.norm.pdf(observed, 500 + 1000 * f["x"], 50) + dies * (
+            not observed
+        )
+
+    priors = {"x": ec.Real(0, 1)}
+    _, result = calibrate(outbreak, priors, {"size": ec.Value(observed, sd=30)}, 500, tolerance=0)
+    exact = exact_draws(priors, likelihood)
+    assert result.region.contains(exact).mean() > 0.99
+    assert largest_z(result.posterior, exact) < 4
+    if observed:
+        assert result.region.volume < 0.6
+
+
+@pytest.mark.parametrize("how", ["crash", "requirement"])
+def test_little_is_spent_where_runs_fail(how):
+    def fragile(params, seed):
+        if how == "crash" and params["b"] > 0.5:
+            raise RuntimeError("unstable")
+        return {"y": params["a"] + R(seed).normal(0, 0.05), "stable": params["b"] <= 0.5}
+
+    priors = {"a": ec.Real(0, 1), "b": ec.Real(0, 1)}
+    study, result = calibrate(
+        fragile, priors, {"y": ec.Value(0.5, sd=0.05)}, 500, lambda outputs: outputs["stable"]
+    )
+    assert (study.runs.parameters["b"].iloc[150:] > 0.5).mean() < 0.25
+    exact = exact_draws(priors, lambda f: stats.norm.pdf(f["a"], 0.5, 0.0707) * (f["b"] <= 0.5))
+    assert result.region.contains(exact).mean() > 0.99
+    assert not result.region.contains({"a": 0.5, "b": 0.85})[0]
+    assert largest_z(result.posterior, exact) < 4
+
+
+def test_heavy_tails_cost_no_posterior_mass():
+    def heavy(params, seed):
+        return {"y": params["x"] + 0.2 * R(seed).standard_t(1.5)}
+
+    priors, noise = {"x": ec.Real(-5, 5)}, stats.t(1.5, scale=0.2)
+    _, result = calibrate(heavy, priors, {"y": ec.Interval(0.8, 1.2)}, 800, tolerance=0)
+    exact = exact_draws(priors, lambda f: noise.cdf(1.2 - f["x"]) - noise.cdf(0.8 - f["x"]))
+    assert result.region.contains(exact).mean() > 0.98
+    assert largest_z(result.posterior, exact) < 4
+    normal = exact_draws(priors, lambda f: stats.norm.pdf(f["x"], 1, 0.15))
+    assert largest_z(result.posterior, normal) > 4
+
+
+def test_an_output_that_informs_only_through_its_spread_informs():
+    def spread(params, seed):
+        return {"y": R(seed).normal(0, params["s"])}
+
+    priors = {"s": ec.Real(0.01, 10, log=True)}
+    study, result = calibrate(spread, priors, {"y": ec.Value(3, sd=0.5)}, 600, tolerance=0)
+    exact = exact_draws(priors, lambda f: stats.norm.pdf(3, 0, np.hypot(f["s"], 0.5)))
+    assert largest_z(result.posterior, exact) < 4
+    assert not result.region.contains({"s": 0.03})[0]
+    assert (study.runs.parameters["s"].iloc[200:] < 0.3).mean() < 0.1  # the prior has half there
+
+
+def test_tiny_disconnected_regions_are_found_and_measured():
+    def folded(params, seed):
+        return {"a": params["a"] ** 2, "b": params["b"], "c": params["c"], "d": params["d"]}
+
+    priors = dict.fromkeys(["b", "c", "d", "idle"], ec.Real(0, 1)) | {"a": ec.Real(-1, 1)}
+    targets = {name: ec.Interval(0.36, 0.39) for name in "abcd"}
+    _, result = calibrate(folded, priors, targets, 400, tolerance=0)
+    volume = (np.sqrt(0.39) - 0.6) * 0.03**3
+    assert result.region.volume == pytest.approx(volume, rel=0.5)
+    assert (result.region.sample(1000)["a"] > 0).mean() == pytest.approx(0.5, abs=0.1)
+    posterior = result.posterior
+    positive = posterior.weights @ (posterior.particles["a"] > 0)
+    assert posterior.ess > 100
+    assert positive == pytest.approx(0.5, abs=2 / np.sqrt(posterior.ess))
+    assert result.region.waves["idle"].iloc[-1] == "idle"
+    assert posterior.sample(2000)["a"].abs().between(0.59, 0.635).mean() > 0.99
+
+
+def test_shares_give_the_dirichlet_posterior():
+    def counts(params, seed):
+        drawn = R(seed).multinomial(6, [params["mix"][name] for name in "abc"])
+        return {"a": drawn[0], "b": drawn[1]}
+
+    targets = {"a": ec.Value(4), "b": ec.Value(0)}
+    _, result = calibrate(counts, {"mix": ec.Shares(list("abc"))}, targets, 800, tolerance=0)
+    exact = pd.DataFrame(R(0).dirichlet([5, 1, 3], 4000), columns=["mix.a", "mix.b", "mix.c"])
+    assert largest_z(result.posterior, exact) < 4
+    assert result.posterior.sample(100).sum(axis=1).to_numpy() == pytest.approx(1)
+
+
+DAYS = np.arange(200.0)
+LINE = {"level": ec.Real(-3, 3), "slope": ec.Real(-0.03, 0.03)}
+
+
+def linear_posterior(times, values, covariance):
+    design = np.column_stack([np.ones(len(times)), times])
+    precision = design.T @ np.linalg.solve(covariance, design)
+    mean = np.linalg.solve(precision, design.T @ np.linalg.solve(covariance, values))
+    draws = R(0).multivariate_normal(mean, np.linalg.inv(precision), 4000)
+    return pd.DataFrame(draws, columns=list(LINE))
+
+
+def test_a_series_with_gaps_its_own_grid_and_correlated_discrepancy():
+    def line(params, seed):
+        return {"y": pd.Series(params["level"] + params["slope"] * DAYS, DAYS)}
+
+    times = np.sort(R(1).uniform(0, 199, 80))
+    values = 0.5 + 0.01 * times + 0.3 * np.sin(times / 15) + R(2).normal(0, 0.1, 80)
+    seen = np.arange(80) % 7 != 0
+    target = ec.Series(np.where(seen, values, np.nan), 0.1, 0.3, correlation=20, times=times)
+    posterior = calibrate(line, LINE, {"y": target}, 500)[1].posterior
+    times, values = times[seen], values[seen]
+    correlated = 0.01 * np.eye(len(times)) + 0.09 * np.exp(-abs(times - times[:, None]) / 20)
+    assert posterior.tolerance == 0
+    assert largest_z(posterior, linear_posterior(times, values, correlated)) < 4
+    assert largest_z(posterior, linear_posterior(times, values, 0.1 * np.eye(len(times)))) > 4
+
+
+def test_a_long_series_with_correlated_noise_is_close_to_exact():
+    covariance = 0.04 * np.eye(200) + 0.09 * np.exp(-abs(DAYS - DAYS[:, None]) / 10)
+    factor = np.linalg.cholesky(covariance)
+
+    def noisy_line(params, seed):
+        return {"y": params["level"] + params["slope"] * DAYS + factor @ R(seed).normal(size=200)}
+
+    observed = noisy_line({"level": 0.5, "slope": 0.01}, 0)["y"]
+    result = calibrate(noisy_line, LINE, {"y": ec.Series(observed)}, 600)[1]
+    exact = linear_posterior(DAYS, observed, covariance)
+    assert result.region.contains(exact).mean() > 0.99
+    assert len(result.region._match.rule.banks[-1].components) <= 10
+    ratio = result.posterior.summary()["sd"] / exact.std()
+    assert ratio.between(0.8, 1.8).all()
+    assert largest_z(result.posterior.adjusted(), exact) < 5
+
+
+def test_learned_summaries_see_through_outputs_that_say_nothing():
+    def cluttered(params, seed):
+        noise = R(seed).normal(size=7)
+        return {f"y{i}": noise[i] + 5 * params["x"] * (i == 0) for i in range(7)}
+
+    def sd(**options):
+        targets = {f"y{i}": ec.Value(0) for i in range(7)}
+        result = calibrate(cluttered, {"x": ec.Real(-3, 3)}, targets, 600, **options)[1]
+        return result.posterior.summary().loc["x", "sd"]
+
+    learned = sd(summaries="learned")
+    assert learned == pytest.approx(0.2, rel=0.3)
+    assert sd() > 1.1 * learned
