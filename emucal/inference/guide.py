@@ -72,8 +72,8 @@ def earned_power(rounds: list[tuple[np.ndarray, np.ndarray]]) -> float:
     emulators have been too timid about where the matches are; below 1, too sure. The prior leans
     to timid, since every error of theirs widens their predictions.
     """
-    powers = np.linspace(0.6, 1.3, 29)
-    score = -0.5 * ((powers - 1.1) / 0.15) ** 2
+    powers = np.linspace(0.6, 1.4, 33)
+    score = -0.5 * ((powers - 1.25) / 0.12) ** 2
     for predicted, log_k2 in rounds:
         known = np.isfinite(predicted)
         matches = effective_size(log_k2[known]) * normalised(log_k2[known])
