@@ -3,12 +3,15 @@
 import hashlib
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict
 from functools import partial
 from typing import Any, Literal
 
 from emucal.engine import checks
+from emucal.engine.desk import Desk
+from emucal.engine.earlier import CALL, add_earlier
 from emucal.engine.engine import Engine
 from emucal.engine.identity import check_same_study, stored_problem
 from emucal.errors import NoMatch, ProblemError
@@ -30,6 +33,7 @@ from emucal.progress import Status, show_progress
 from emucal.runs.execute import Simulator
 from emucal.runs.fingerprint import fingerprint
 from emucal.runs.ledger import Call, Ledger, dumps
+from emucal.runs.records import Request
 from emucal.runs.runners import open_runner
 from emucal.runs.table import Runs
 
@@ -54,6 +58,8 @@ class Study:
         path: str | os.PathLike[str] | None = None,
         seed: int = 0,
         workers: int = 1,
+        executor: Any = None,
+        batch_size: int = 1,
         timeout: float | None = None,
         constraint: Constraint | None = None,
         requirement: Requirement | None = None,
@@ -68,9 +74,11 @@ class Study:
         seed = whole(seed, "`seed`", least=0)
         self._workers = whole(workers, "`workers`", least=1, most=MAX_WORKERS)
         self._timeout = None if timeout is None else number(timeout, "`timeout`", least=1e-3)
+        self._executor = executor
         self._simulator, self._progress, self._trust_runs = simulator, progress, trust_runs
         self._source = None if simulator is None else fingerprint(simulator)
         self._engine = Engine(Ledger(checks.path(path)), problem, seed)
+        self._engine.batch_size = whole(batch_size, "`batch_size`", least=1)
         self._check_file()
         if self._engine.ledger.setting("parameters") is None:
             with self._engine.ledger.writing():
@@ -86,7 +94,7 @@ class Study:
         problem, problem_id = stored_problem(ledger, constraint)
         study = cls.__new__(cls)
         study._engine = Engine(ledger, problem, ledger.setting("seed"), problem_id)
-        study._simulator = study._source = study._timeout = None
+        study._simulator = study._source = study._timeout = study._executor = None
         study._workers, study._progress, study._trust_runs = 1, False, False
         return study
 
@@ -194,6 +202,36 @@ class Study:
         state = self._complete(key, {"budget": self._budget(budget), **kernel}, stage)
         return _warn_if_thin(self._posterior(state))
 
+    def ask(
+        self, budget: int, n: int | None = None, *, tolerance: Tolerance = "auto"
+    ) -> list[Request]:
+        """The runs that `calibrate(budget)` is waiting for, or the first `n`; none once it ends.
+
+        A run is listed again until it is told.
+        """
+        n = None if n is None else whole(n, "`n`", least=1)
+        with self._desk(budget, tolerance) as desk:
+            return desk.plan()[:n]
+
+    def tell(
+        self, run_id: int, outputs: Mapping[str, Any] | None = None, *, failed: str | None = None
+    ) -> None:
+        """Store the outputs of a run that `ask` gave, or why it `failed`."""
+        with self._desk() as desk:
+            if outcome := desk.check(run_id, outputs, failed):
+                desk.record(outcome)
+            status = self._engine.status(desk.call)
+            if status.used >= status.budget:
+                desk.plan()
+
+    def add_runs(self, table: Any) -> int:
+        """Take in earlier runs from a DataFrame or a file, and say how many were new."""
+        from emucal.tables.earlier import earlier_runs
+
+        runs = earlier_runs(table, self._engine.problem)
+        with self._writing():
+            return add_earlier(self._engine, runs)
+
     @property
     def runs(self) -> Runs:
         return Runs(self._engine.ledger, self._engine.problem.space.columns)
@@ -225,12 +263,41 @@ class Study:
         if self._simulator is None:
             return _raise_if_no_match(self._stored(key, options))
         runners = open_runner(self._simulator, workers=self._workers, timeout=self._timeout)
-        with ledger.writing(), runners as runner, show_progress(self._progress) as update:
-            self._check_file()
-            self._describe()
+        with self._writing(), runners as runner, show_progress(self._progress) as update:
             call = engine.begin(key, options, self._source)
             engine.complete(call, stage, runner, update)
         return _raise_if_no_match(ledger.result(call) or {})
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        if self._engine.lost_code:
+            raise ProblemError(
+                "This study had a constraint, a requirement or a metric of its own, which its file "
+                "cannot hold. To add to it, create the Study again with the same path."
+            )
+        with self._engine.ledger.writing():
+            self._check_file()
+            self._describe()
+            yield
+
+    @contextmanager
+    def _desk(self, budget: int | None = None, tolerance: Tolerance = "auto") -> Iterator[Desk]:
+        """The desk of `calibrate(budget)` or, with no budget, of the latest one."""
+        with self._writing():
+            if budget is not None:
+                options = {
+                    "budget": self._budget(budget),
+                    "tolerance": checked_tolerance(tolerance),
+                }
+                key = {"call": "calibrate", "learned": False}
+                call: Call | None = self._engine.begin(key, options, self._source)
+            else:
+                call = self._latest("calibrate")
+            if call is None:
+                raise ProblemError("No run has been asked for under these targets. Ask first.")
+            tolerance, learned = call.options["tolerance"], call.key["learned"]
+            stage = partial(stages.calibrate, tolerance=tolerance, learned=learned)
+            yield Desk(self._engine, call, stage)
 
     def _stored(self, key: State, options: State) -> State:
         for call in self._calls():
@@ -244,7 +311,11 @@ class Study:
 
     def _calls(self) -> list[Call]:
         problem_id = self._engine.ledger.find_problem(self._engine.spec)
-        return [call for call in self._engine.ledger.calls() if call.problem == problem_id]
+        return [
+            call
+            for call in self._engine.ledger.calls()
+            if call.problem == problem_id and call.key != CALL
+        ]
 
     def _latest(self, kind: str | None = None) -> Call | None:
         return next((call for call in self._calls() if kind in (None, call.key["call"])), None)

@@ -36,6 +36,10 @@ class Engine:
         """`problem_id` is for a problem that was read from the ledger, and so has lost its code."""
         self.ledger, self.problem, self.seed = ledger, problem, seed
         self.spec = ledger.problem_spec(problem_id) if problem_id else problem_spec(problem)
+        self.lost_code = problem_id is not None and bool(
+            self.spec["requirement"] or problem.space.constraint_lost or problem.has_metric_code
+        )
+        self.batch_size = 1
         self._memory: _Memory | None = None
 
     def begin(self, key: State, options: State, source: str | None) -> Call:
@@ -79,12 +83,9 @@ class Engine:
         def record(outcome: Outcome) -> None:
             nonlocal status
             outcome = judged(self.problem, outcome)
-            self.ledger.record(outcome)
+            self.record(call, outcome)
             status = replace(status, used=status.used + 1)
             update(status)
-            if error := false_start(self.problem, self.ledger, call, outcome):
-                self.ledger.abandon([call], "false start")
-                raise error
             breakdown.check(outcome)
 
         update(status)
@@ -93,6 +94,13 @@ class Engine:
             update(status)
             runner.run(requests, record)
         update(self.status(call))
+
+    def record(self, call: Call, outcome: Outcome) -> None:
+        """Commit a judged outcome, and stop the call if its first runs have now all failed."""
+        self.ledger.record(outcome)
+        if error := false_start(self.problem, self.ledger, call, outcome):
+            self.ledger.abandon([call], "false start")
+            raise error
 
     def status(self, call: Call) -> Status:
         stage, volume, ess = self.ledger.progress(call)
@@ -117,7 +125,16 @@ class Engine:
         batches += [Batch(*row) for row in self.ledger.batches(call, skip=len(batches))]
         rng = np.random.default_rng([self.seed, call.id, len(batches)])
         evidence = memory.reader.evidence(store_verdicts=True)
-        return History(self.problem, evidence, batches, budget, rng, self._outputs, memory.cache)
+        return History(
+            self.problem,
+            evidence,
+            batches,
+            budget,
+            rng,
+            self._outputs,
+            self.batch_size,
+            memory.cache,
+        )
 
     def _outputs(self, run_id: int) -> dict[str, Any]:
         return decode_outputs(self.ledger.run(run_id).outcome.outputs or {})

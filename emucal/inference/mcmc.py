@@ -54,7 +54,7 @@ def mcmc(history: History, match: Match, tolerance: Tolerance) -> Plan | Done:
         return smc(history, match, tolerance)
     moves = Moves.fit(space, pool.runs.positions, log_weights, history.rng)
     tuning = Tuning(Mixture(match.envelope(space), moves), scale, fixed)
-    chains = max(4, min(history.left // 50, 16), history.left // _MOST_STEPS)
+    chains = history.filled(max(4, min(history.left // 50, 16), history.left // _MOST_STEPS))
     starts = pool.runs.ids[systematic(normalised(log_weights) * chains, history.rng)]
     plan = _step(history, match, tuning, starts)
     return replace(plan, state=plan.state | {"tuning": to_state(tuning)})

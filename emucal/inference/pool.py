@@ -91,7 +91,7 @@ def extended_total(
 def round_size(history: History) -> int:
     """Rounds grow with the runs so far, so that their number is logarithmic in the budget."""
     first = min(20 + 10 * history.problem.space.dimension, max(history.budget // 8, 5))
-    size = max(first, int(0.3 * history.used))
+    size = history.filled(max(first, int(0.3 * history.used)))
     return history.left if history.left < 1.5 * size else size
 
 

@@ -15,7 +15,7 @@ _FIRST = 50  # a short first batch, so that a hopeless call can stop
 def rejection(history: History, match: Match, tolerance: Tolerance) -> Plan | Done:
     if history.left <= 0:
         return conclude(history, measure_scale(history, match), tolerance)
-    n = min(history.left, max(_FIRST, 10 * history.used))
+    n = min(history.left, history.filled(max(_FIRST, 10 * history.used)))
     positions = draw(history.problem.space, match.rule, match.population, n, history.rng)
     stage = f"abc {len(history.batches) + 1}"
     return Plan(stage, positions, {"log_total": np.zeros(history.used + n)})

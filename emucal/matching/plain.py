@@ -103,7 +103,7 @@ class _Waves:
         ones = np.ones(space.dimension)
         box = Box(0 * ones, ones, items, options.cutoff, ones[None], np.zeros(1))
         size = _PUBLISHED_WAVE if options.published else wave_size(space, self.history.budget)
-        size = max(size, options.points)
+        size = self.history.filled(max(size, options.points))
         scored, ensembles, reason = np.zeros(0, dtype=int), list[Evidence](), "the budget is spent"
         while True:
             extra = options.points * self.replicates if options.published or not ensembles else 0

@@ -39,7 +39,7 @@ def wave_size(space: Space, budget: int) -> int:
 def emulated_waves(history: History, cutoff: float, *, before_abc: bool = False) -> Plan | Done:
     problem, space = history.problem, history.problem.space
     budget = history.budget // 2 if before_abc else history.budget
-    size, left = wave_size(space, budget), budget - history.used
+    size, left = min(history.filled(wave_size(space, budget)), budget), budget - history.used
     if not history.batches:
         return _first_wave(history, size)
 
@@ -92,7 +92,7 @@ def _first_wave(history: History, size: int) -> Plan:
         # An earlier run stands in for the design point that it lies nearest to.
         features = space.features(design)
         covered = np.unique(KDTree(features).query(space.features(earlier.positions))[1])
-        n = max(size - len(covered), size // 4)
+        n = min(history.filled(max(size - len(covered), size // 4)), size)
         candidates = space.draw(20 * size, history.rng)
         known = space.features(earlier.positions[-_MOST_TRAINING:])
         return Plan("wave 1", candidates[maximin(space.features(candidates), n, known)], {})

@@ -33,6 +33,7 @@ class History:
     budget: int
     rng: np.random.Generator
     outputs: Callable[[int], dict[str, Any]]  # all that a good run returned, by its id
+    batch_size: int = 1
     cache: dict[Any, Any] = field(default_factory=dict)  # saves time; never changes a result
 
     @property
@@ -42,6 +43,10 @@ class History:
     @property
     def left(self) -> int:
         return self.budget - self.used
+
+    def filled(self, n: int) -> int:
+        """`n` runs, rounded up to whole batches so that no worker idles."""
+        return -(-n // self.batch_size) * self.batch_size
 
     def remember(self, key: Any, build: Callable[..., T], *arguments: Any) -> T:
         if key not in self.cache:

@@ -25,7 +25,7 @@ CREATE TABLE batches (
     volume REAL, ess REAL, state TEXT NOT NULL);
 CREATE TABLE runs (
     id INTEGER PRIMARY KEY, batch INTEGER NOT NULL REFERENCES batches, position TEXT NOT NULL,
-    params TEXT NOT NULL, seed INTEGER NOT NULL, status TEXT NOT NULL DEFAULT 'pending',
+    params TEXT NOT NULL, seed INTEGER, status TEXT NOT NULL DEFAULT 'pending',
     seconds REAL, error TEXT, outputs TEXT);
 CREATE INDEX runs_by_batch ON runs (batch, status);
 CREATE TABLE verdicts (

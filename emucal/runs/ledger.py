@@ -146,6 +146,30 @@ class Ledger:
                 ],
             )
 
+    def add_finished(
+        self,
+        problem: int,
+        key: dict[str, Any],
+        stage: str,
+        runs: Sequence[tuple[np.ndarray, dict[str, Any], int | None, Outcome]],
+    ) -> None:
+        """Store runs that were never planned, all or none: (position, params, seed, outcome)."""
+        with self._db.transaction() as db:
+            call = db.execute(
+                "INSERT INTO calls (problem, key, options, turn) VALUES (?, ?, '{}', 0)",
+                (problem, dumps(key, canonical=True)),
+            ).lastrowid
+            insert = "INSERT INTO batches (call, stage, state) VALUES (?, ?, '{}')"
+            batch = db.execute(insert, (call, stage)).lastrowid
+            db.executemany(
+                "INSERT INTO runs (batch, position, params, seed, status, error, outputs) "
+                "VALUES (?, ?, ?, ?, ?, ?, ?)",
+                [
+                    (batch, dumps(at), dumps(params), seed, o.status, o.error, dumps(o.outputs))
+                    for at, params, seed, o in runs
+                ],
+            )
+
     def batches(self, call: Call, skip: int = 0) -> list[tuple[str, dict[str, Any], np.ndarray]]:
         """The stage, state and run ids of each batch of a call, after the first `skip`."""
         rows = self._db.query(
@@ -216,6 +240,19 @@ class Ledger:
             "JOIN batches ON batch = batches.id JOIN calls ON call = calls.id "
             "WHERE status != 'pending' ORDER BY runs.id"
         )
+
+    def finished_as_text(self) -> list[tuple[str, ...]]:
+        """Each finished run's parameters and outputs, spelt so that equal ones are equal text."""
+        return [
+            tuple(dumps(json.loads(text or "null"), canonical=True) for text in row[1:])
+            for row in self.finished("params", "outputs")
+        ]
+
+    def was_planned(self, run: int) -> bool:
+        sql = (
+            "SELECT 1 FROM runs JOIN batches ON batch = batches.id WHERE runs.id = ? AND stage != ?"
+        )
+        return 0 < run < 2**63 and bool(self._db.query(sql, run, "earlier"))
 
     def has_runs(self) -> bool:
         """Whether any run has been planned."""
