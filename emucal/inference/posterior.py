@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from emucal.errors import NoMatch, ProblemError
+from emucal.errors import EmucalError, NoMatch, ProblemError
 from emucal.inference.adjustment import adjust
 from emucal.inference.kernel import Tolerance, ess_goal, log_kernel, normalised
 from emucal.inference.pool import Pool, Sample
+from emucal.inference.proposal import systematic
 from emucal.inference.smoothing import Smoother
 from emucal.matching.region import Region
 from emucal.problem.checks import number, whole
@@ -122,6 +124,24 @@ class Posterior:
         pool = Pool(self._problem, self._evidence, -self._sample.log_ratio)
         wider = min(pool.tolerance_for(self._sample.scale, _ADJUSTED_GOAL), 4 * self.tolerance, 1)
         return self.at(max(wider, self.tolerance))._regressed()
+
+    def to_arviz(self) -> Any:
+        """ArviZ data with one chain of equally weighted particles. Needs the `arviz` extra.
+
+        It has as many draws as the effective sample size, so that ArviZ's errors stay honest.
+        """
+        try:
+            import arviz
+        except ImportError:
+            raise EmucalError("to_arviz needs ArviZ: install emucal's `arviz` extra.") from None
+        rng = np.random.default_rng(0)
+        rows = rng.permutation(systematic(self._weights * round(self.ess), rng))
+        draws = self.particles.iloc[rows]
+        return arviz.from_dict(
+            posterior={name: column.to_numpy()[None] for name, column in draws.items()},
+            sample_stats={"run": draws.index.to_numpy()[None]},
+            attrs={"tolerance": self.tolerance, "confirmed": int(self.confirmed)},
+        )
 
     def _regressed(self) -> "Posterior":
         other = Posterior(self._problem, self._evidence, self._sample)

@@ -107,3 +107,13 @@ def test_an_exact_target_on_a_deterministic_model_is_found(seed):
     )
     with pytest.raises(ec.NoMatch):
         far.abc(60)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_arviz_gets_equally_weighted_real_runs(conjugate):
+    posterior = conjugate[1].posterior
+    data = posterior.to_arviz()
+    draws = data.posterior["x"].to_numpy()
+    assert draws.shape == (1, round(posterior.ess))
+    assert draws[0].tolist() == posterior.particles["x"][data.sample_stats["run"][0].values].tolist()
+    assert draws.std() == pytest.approx(np.sqrt(0.2), rel=4 / np.sqrt(posterior.ess))
