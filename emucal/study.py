@@ -203,14 +203,19 @@ class Study:
         return _warn_if_thin(self._posterior(state))
 
     def ask(
-        self, budget: int, n: int | None = None, *, tolerance: Tolerance = "auto"
+        self,
+        budget: int,
+        n: int | None = None,
+        *,
+        tolerance: Tolerance = "auto",
+        summaries: Literal["learned"] | None = None,
     ) -> list[Request]:
         """The runs that `calibrate(budget)` is waiting for, or the first `n`; none once it ends.
 
         A run is listed again until it is told.
         """
         n = None if n is None else whole(n, "`n`", least=1)
-        with self._desk(budget, tolerance) as desk:
+        with self._desk(budget, tolerance, summaries) as desk:
             return desk.plan()[:n]
 
     def tell(
@@ -281,7 +286,9 @@ class Study:
             yield
 
     @contextmanager
-    def _desk(self, budget: int | None = None, tolerance: Tolerance = "auto") -> Iterator[Desk]:
+    def _desk(
+        self, budget: int | None = None, tolerance: Tolerance = "auto", summaries: str | None = None
+    ) -> Iterator[Desk]:
         """The desk of `calibrate(budget)` or, with no budget, of the latest one."""
         with self._writing():
             if budget is not None:
@@ -289,7 +296,8 @@ class Study:
                     "budget": self._budget(budget),
                     "tolerance": checked_tolerance(tolerance),
                 }
-                key = {"call": "calibrate", "learned": False}
+                learned = checks.summaries(self._engine.problem, summaries)
+                key = {"call": "calibrate", "learned": learned}
                 call: Call | None = self._engine.begin(key, options, self._source)
             else:
                 call = self._latest("calibrate")

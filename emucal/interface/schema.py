@@ -9,8 +9,8 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from emucal.errors import ProblemError, suggestion
 
-REQUIRED_TABLES = ("simulator", "parameters", "targets")
-TABLES = (*REQUIRED_TABLES, "calibrate")
+REQUIRED_TABLES = ("parameters", "targets")
+TABLES = ("simulator", *REQUIRED_TABLES, "calibrate")
 _PER_POINT = "a number, or a list with one for each point"
 
 
@@ -60,7 +60,7 @@ class Table(BaseModel):
 
 
 class Simulator(Table):
-    function: str
+    function: str | None = None
     timeout: float | None = Field(None, gt=0, allow_inf_nan=False)
     constraint: str | None = None
     requirement: str | None = None
@@ -73,6 +73,9 @@ class Calibrate(Table):
         "auto", description='"auto" or a number that is 0 or more'
     )
     workers: int = Field(1, gt=0)
+    batch_size: int = Field(1, gt=0)
+    summaries: Literal["learned"] | None = None
+    earlier_runs: list[str] = Field([], description='a list of files, like ["old.csv"]')
 
 
 class RealPrior(Table):

@@ -10,32 +10,60 @@ from emucal.interface.functions import FileFunction
 from emucal.interface.posterior_csv import RESERVED
 from emucal.interface.toml_text import read_toml
 from emucal.problem.targets import Target
+from emucal.study import Study
 
 
 @dataclass(frozen=True)
 class StudyFile:
     """What a study file states, in the form that `Study` takes."""
 
-    simulator: FileFunction
+    simulator: FileFunction | None
     parameters: dict[str, Any]
     targets: dict[str, Target]
     timeout: float | None
     constraint: FileFunction | None
     requirement: FileFunction | None
     calibrate: schema.Calibrate
+    earlier_runs: list[Path]
+
+    def study(self, path: Path | None, *, seed: int | None = None, **options: Any) -> Study:
+        """The study, stored at `path`, with its earlier runs. `options` go to `Study`."""
+        study = Study(
+            self.simulator,
+            self.parameters,
+            self.targets,
+            path=path,
+            seed=self.calibrate.seed if seed is None else seed,
+            batch_size=self.calibrate.batch_size,
+            timeout=self.timeout,
+            constraint=self.constraint,
+            requirement=self.requirement,
+            **options,
+        )
+        for file in self.earlier_runs:
+            study.add_runs(file)
+        return study
 
 
-def read_study_file(path: Path) -> StudyFile:
-    """Read `path` and import the functions it names. Every fault is a `ProblemError`."""
+def read_study_file(path: Path, *, model: bool = True) -> StudyFile:
+    """Read `path` and import the functions it names. Every fault is a `ProblemError`.
+
+    `model=False` is for runs made elsewhere: the simulator is neither needed nor looked for.
+    """
     try:
-        return _interpret(read_toml(path), path.absolute().parent)
+        return _interpret(read_toml(path), path.absolute().parent, model)
     except ProblemError as error:
         raise ProblemError(f"{path}: {error}") from None
 
 
-def _interpret(tables: dict[str, Any], folder: Path) -> StudyFile:
+def _interpret(tables: dict[str, Any], folder: Path, model: bool) -> StudyFile:
     schema.check_tables(tables)
-    simulator = schema.Simulator.parse(tables["simulator"], "[simulator]")
+    simulator = schema.Simulator.parse(tables.get("simulator", {}), "[simulator]")
+    if model and simulator.function is None:
+        raise ProblemError(
+            "[simulator] needs the key 'function' or 'command' to make runs. If they are made "
+            "elsewhere, use `emucal ask` and `emucal tell`, or `emucal serve`."
+        )
     calibrate = schema.Calibrate.parse(tables.get("calibrate", {}), "[calibrate]")
     parameters = {name: entries.prior(name, entry) for name, entry in tables["parameters"].items()}
     for name in RESERVED:
@@ -57,11 +85,12 @@ def _interpret(tables: dict[str, Any], folder: Path) -> StudyFile:
     }
     constraint, requirement = simulator.constraint, simulator.requirement
     return StudyFile(
-        simulator=find("function", simulator.function),
+        simulator=find("function", simulator.function or "") if model else None,
         parameters=parameters,
         targets=targets,
         timeout=simulator.timeout,
         constraint=None if constraint is None else find("constraint", constraint),
         requirement=None if requirement is None else find("requirement", requirement),
         calibrate=calibrate,
+        earlier_runs=[folder / name.replace("\\", "/") for name in calibrate.earlier_runs],
     )
