@@ -1,0 +1,1 @@
+"""Tables as people save them: observations, results and earlier runs in; runs out."""

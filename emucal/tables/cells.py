@@ -1,0 +1,73 @@
+"""What a cell or a header means, whichever column it is in."""
+
+import re
+import unicodedata
+from typing import Any
+
+import pandas as pd
+
+_MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "missing"}
+    | {"-", "--", "–", "—", ".", "..", "...", "…", "?"}
+)
+# A spreadsheet saves booleans in its own language.
+_TRUE = frozenset({"true", "t", "yes", "y", "1", "wahr", "vrai", "verdadero", "verdadeiro", "vero"})
+_FALSE = frozenset({"false", "f", "no", "n", "0", "falsch", "faux", "falso"})
+# What "surrogateescape" makes of a byte that is not UTF-8.
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_NOT_IN_KEYS = re.compile(r"[\s_\-\[\]?#\u200b\ufeff]+")
+# A spreadsheet that splits at semicolons starts a cell after each, and after each line break.
+_FORMULA_FIRST = r"""(?='*\s*[=+\-@])"""
+_FORMULA_LATER = r"""(?='*[ "]*[=+\-@])"""
+
+ENCODING_ADVICE = (
+    "The file is not UTF-8. Save it as UTF-8, or give its `encoding`, such as 'cp1252'."
+)
+
+
+def key(name: str) -> str:
+    """A name without what people vary freely: case, spaces, hyphens and underscores."""
+    return _NOT_IN_KEYS.sub("", unicodedata.normalize("NFKC", name).casefold())
+
+
+def is_blank(cell: Any) -> bool:
+    return isinstance(cell, str) and not cell
+
+
+def is_missing(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return cell.lower() in _MISSING
+    return (
+        cell is None
+        or cell is pd.NA
+        or cell is pd.NaT
+        or (isinstance(cell, float) and cell != cell)
+    )
+
+
+def as_boolean(cell: Any) -> bool | None:
+    if isinstance(cell, int | float):
+        return bool(cell) if cell in (0, 1) else None
+    word = str(cell).lower()
+    return True if word in _TRUE else False if word in _FALSE else None
+
+
+def is_undecoded(cell: Any) -> bool:
+    return isinstance(cell, str) and not cell.isascii() and bool(_UNDECODED.search(cell))
+
+
+def shown(cell: Any) -> str:
+    """For a message."""
+    return repr(_UNDECODED.sub("?", cell[:60])) if isinstance(cell, str) else f"{cell!s:.60}"
+
+
+def defused(text: str) -> str:
+    """With an apostrophe wherever a spreadsheet could take what follows for a formula."""
+    return re.sub(f"(?<=[;\n\r]){_FORMULA_LATER}", "'", re.sub(f"^{_FORMULA_FIRST}", "'", text))
+
+
+def cleaned(text: str) -> str:
+    """Trimmed, and with `defused` undone."""
+    if "'" in text:
+        text = re.sub(f"^'{_FORMULA_FIRST}", "", re.sub(f"(?<=[;\n\r])'{_FORMULA_LATER}", "", text))
+    return text.strip().strip("\ufeff\u200b")

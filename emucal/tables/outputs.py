@@ -1,0 +1,156 @@
+"""A run's outputs, from its rows of a table."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emucal.errors import ProblemError
+from emucal.problem.series import Series, as_clock
+from emucal.problem.targets import Target
+from emucal.tables import numerals
+from emucal.tables.cells import ENCODING_ADVICE, is_blank, is_missing, is_undecoded, shown
+from emucal.tables.output_columns import TIME_NAMES, OutputColumns, Targets, is_scalar
+from emucal.tables.reader import read_table
+from emucal.tables.table import Table
+
+
+def read_outputs(path: Any, targets: Targets, **options: Any) -> dict[str, Any]:
+    """The outputs in a file that one run wrote. One row gives scalars, and several give series."""
+    table = read_table(path, [*targets, *TIME_NAMES], **options)
+    # Programs do not group thousands, and a run must not fail because it happened to give 1.234.
+    table = replace(table, points_usual=table.delimiter != ";")
+    return Outputs(table, targets).of(range(len(table)))
+
+
+class Outputs:
+    """The outputs in a table, run by run. Columns that are `taken` hold something else."""
+
+    def __init__(self, table: Table, targets: Targets, taken: Collection[int] = ()) -> None:
+        self.table, self._targets = table, targets
+        self.columns = OutputColumns(table, targets, taken)
+        time = self.columns.time
+        self._times = None if time is None else table.times(time)
+        self.clock = [] if self._times is None else as_clock(self._times)[0].tolist()
+        self._values = {column: self._strict(column) for column in self.columns.targeted}
+        self._values |= {column: self._lenient(column) for column in self.columns.others}
+
+    @property
+    def needs_rows(self) -> bool:
+        """Whether some target takes a series from a column, and so from several rows."""
+        return any(
+            not is_scalar(self._targets[name]) and not any(map(_is_whole, self._values[column]))
+            for name, column in self.columns.plain.items()
+            if name in self._targets
+        )
+
+    def are_empty(self, rows: Sequence[int]) -> bool:
+        columns = self.table.columns
+        return all(is_missing(columns[c][row]) for c in self.columns.targeted for row in rows)
+
+    def refuse_differences(self, first: int, row: int, why: str) -> None:
+        for column in self.columns.targeted:
+            a, b = self._values[column][first], self._values[column][row]
+            if not _same(a, b):
+                where = f"row {self.table.rows[first]} has {shown(a)}"
+                raise self.table.fault(row, column, f"{shown(b)}, but {where} {why}")
+
+    def of(self, rows: Sequence[int]) -> dict[str, Any]:
+        """The outputs of the run that has these rows."""
+        rows, by_agent = self._steps(rows)
+        outputs = {
+            name: self._down(column, rows, self._targets.get(name))
+            for name, column in self.columns.plain.items()
+            if column not in by_agent
+            and (name in self._targets or not all(is_blank(self._values[column][r]) for r in rows))
+        }
+        for name, (columns, index) in self.columns.spread.items():
+            if name in self._targets or not all(
+                is_blank(self._values[c][rows[-1]]) for c in columns
+            ):
+                outputs[name] = self._across(columns, index, rows)
+        for name, parts in self.columns.parts.items():
+            outputs[name] = {part: self._down(c, rows, None) for part, c in parts.items()}
+        return outputs
+
+    def _strict(self, column: int) -> list[Any]:
+        cells = self.table.columns[column]
+        if not any(map(_is_whole, cells)):
+            return self.table.numbers(column)
+        return [self._whole(row, column) for row in range(len(cells))]
+
+    def _whole(self, row: int, column: int) -> Any:
+        """A cell that holds a whole series: an array, or a list as NetLogo or Python prints it."""
+        cell = self.table.columns[column][row]
+        if not _is_whole(cell):
+            return self.table.number(row, column, self.table.decimal or ".")
+        if not isinstance(cell, str):
+            return cell
+        items = cell[1:-1].split("," if "," in cell else None)
+        values = [
+            np.nan if item.strip() == "nan" else numerals.parse(item.strip(), ".") for item in items
+        ]
+        if None in values:
+            raise self.table.fault(row, column, f"{shown(cell)} is not a list of numbers.")
+        return values
+
+    def _lenient(self, column: int) -> list[Any]:
+        """An output with no target is kept as text unless it plainly holds numbers."""
+        cells = self.table.columns[column]
+        try:
+            values = self._strict(column)
+        except ProblemError:
+            if (row := next((i for i, c in enumerate(cells) if is_undecoded(c)), None)) is not None:
+                raise self.table.fault(row, column, ENCODING_ADVICE) from None
+            return cells
+        return [c if is_blank(c) else value for c, value in zip(cells, values, strict=True)]
+
+    def _steps(self, rows: Sequence[int]) -> tuple[list[int], set[int]]:
+        """A row for each time, in order, and the columns that differ between rows of one time."""
+        if self.columns.time is None or len(rows) == 1:
+            return list(rows), set()
+        first: dict[float, int] = {}
+        by_agent, others = set[int](), self.columns.others
+        for row in rows:
+            if self.clock[row] != self.clock[row]:
+                raise self.table.fault(row, self.columns.time, "the time is missing.")
+            if (earlier := first.setdefault(self.clock[row], row)) != row:
+                self.refuse_differences(earlier, row, "for the same run and time.")
+                for column in others:
+                    if not _same(self._values[column][earlier], self._values[column][row]):
+                        by_agent.add(column)
+        return [first[moment] for moment in sorted(first)], by_agent
+
+    def _down(self, column: int, rows: list[int], target: Target | None) -> Any:
+        values = [self._values[column][row] for row in rows]
+        if is_scalar(target) or _is_whole(values[-1]):
+            # A value for the whole run may stand in just one of its rows.
+            filled = [row for row in rows if not is_blank(self.table.columns[column][row])]
+            return self._values[column][filled[0]] if len(filled) == 1 else values[-1]
+        if len(rows) == 1 and not (isinstance(target, Series) and self._times is not None):
+            return values[0]
+        values = [np.nan if is_blank(value) else value for value in values]
+        return values if self._times is None else pd.Series(values, self._times[rows])
+
+    def _across(self, columns: list[int], index: pd.Index | None, rows: list[int]) -> Any:
+        filled = [not is_blank(self.table.columns[column][rows[-1]]) for column in columns]
+        values = [self._values[column][rows[-1]] for column in columns]
+        values = [np.nan if is_blank(value) else value for value in values]
+        # Runs may differ in their times, so an empty cell is a time that this run lacks.
+        if index is not None and any(filled):
+            return pd.Series([v for v, f in zip(values, filled, strict=True) if f], index[filled])
+        return values
+
+
+def _is_whole(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return cell.startswith("[") and cell.endswith("]")
+    return isinstance(cell, list | tuple | dict | np.ndarray | pd.Series | pd.DataFrame)
+
+
+def _same(a: Any, b: Any) -> bool:
+    if _is_whole(a) or _is_whole(b):
+        return a is b or (repr(a) == repr(b) and bool(np.all(np.asarray(a) == np.asarray(b))))
+    return is_missing(b) if is_missing(a) else not is_missing(b) and bool(a == b)
