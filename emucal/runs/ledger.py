@@ -13,12 +13,17 @@ from typing import Any, Literal
 
 import numpy as np
 
-from emucal.runs.database import Database
+from emucal.runs.database import LEASES_TABLE, Database
 from emucal.runs.records import Outcome, Request
 
 # Why a call was given up: its first runs all failed, or other code has replaced its simulator.
 Abandoned = Literal["false start", "stale"]
 Header = tuple[str, float | None, float | None, dict[str, Any]]  # stage, volume, ess, state
+
+_PENDING_WITH_LEASES = (
+    "FROM runs LEFT JOIN leases ON run = id WHERE status = 'pending' AND batch = "
+    "(SELECT max(id) FROM batches WHERE call = ?)"
+)
 
 
 @dataclass(frozen=True)
@@ -194,6 +199,36 @@ class Ledger:
             call.id,
         )
         return [Request(i, json.loads(params), seed) for i, params, seed in rows]
+
+    def keep_leases(self) -> None:
+        """Needed once before the methods on leases."""
+        with self._db.transaction() as db:
+            db.execute(LEASES_TABLE)
+
+    def lease(self, call: Call, name: str, now: float, expires: float) -> Request | None:
+        """Put a lease on the first pending run that has no live one."""
+        with self._db.transaction() as db:
+            row = db.execute(
+                f"SELECT id, params, seed {_PENDING_WITH_LEASES} "
+                "AND (expires IS NULL OR expires <= ?) ORDER BY id LIMIT 1",
+                (call.id, now),
+            ).fetchone()
+            if row is None:
+                return None
+            db.execute("REPLACE INTO leases VALUES (?, ?, ?)", (row[0], name, expires))
+        return Request(row[0], json.loads(row[1]), row[2])
+
+    def renew(self, run: int, name: str, expires: float) -> bool:
+        """Move the expiry, if `name` is the latest lease on the run."""
+        update = "UPDATE leases SET expires = ? WHERE run = ? AND name = ?"
+        with self._db.transaction() as db:
+            return db.execute(update, (expires, run, name)).rowcount == 1
+
+    def count_leased(self, call: Call, now: float) -> tuple[int, int]:
+        """How many runs are pending, and how many of them have a live lease."""
+        sql = f"SELECT count(*), total(expires > ?) {_PENDING_WITH_LEASES}"
+        pending, leased = self._db.query(sql, now, call.id)[0]
+        return pending, int(leased)
 
     def count(self, call: Call) -> tuple[int, int]:
         """How many runs the call has planned, and how many of them have finished."""

@@ -1,0 +1,96 @@
+"""`emucal serve`: hand a study's runs to workers over HTTP."""
+
+import warnings
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from emucal.errors import EmucalError
+from emucal.inference.posterior import Posterior
+from emucal.interface import display
+from emucal.interface.posterior_csv import write_posterior
+from emucal.interface.service.access import TOKEN_VARIABLE, checked_access
+from emucal.interface.study_file import read_study_file
+from emucal.problem.checks import number
+
+
+def serve(
+    study_file: Annotated[Path, typer.Argument(help="The study, as a TOML file.")],
+    out: Annotated[
+        Path | None,
+        typer.Option(help="Folder for the results.", show_default="'out' beside the study file"),
+    ] = None,
+    budget: Annotated[int | None, typer.Option(min=1, help="The most runs to spend.")] = None,
+    seed: Annotated[int | None, typer.Option(min=0, help="Decides every random draw.")] = None,
+    host: Annotated[str, typer.Option(help="Any but loopback needs a token.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free one.")] = 8000,
+    allow_host: Annotated[
+        list[str] | None, typer.Option(help="A name by which workers call this machine.")
+    ] = None,
+    token_file: Annotated[
+        Path | None, typer.Option(help=f"Holds the token; or set {TOKEN_VARIABLE}.")
+    ] = None,
+    lease_seconds: Annotated[float, typer.Option(help="How long a worker holds a run.")] = 600,
+    max_body_mb: Annotated[int, typer.Option(min=1, max=256, help="The largest request.")] = 8,
+) -> None:
+    """Hand out a study's runs over HTTP, to workers in any language."""
+    from emucal.interface import cli
+
+    out = study_file.parent / cli.DEFAULT_OUT if out is None else out
+    folder = out.absolute()  # before a constraint's file can change the working directory
+    with cli._plain_errors(), cli._resume_advice(out):
+        _require_extra()
+        from emucal.interface.service import server
+        from emucal.interface.service.dispatcher import Dispatcher
+        from emucal.interface.service.guard import MAX_NESTING
+        from emucal.interface.service.messages import Limits
+        from emucal.interface.service.routes import create_app
+
+        access = checked_access(host, allow_host or [], token_file)
+        limits = Limits(
+            lease_seconds=number(lease_seconds, "--lease-seconds", least=1),
+            body_bytes=max_body_mb * 1_000_000,
+            nesting=MAX_NESTING,
+        )
+        stated = read_study_file(study_file, model=False)
+        budget = cli._budget(budget, stated, study_file)
+        study = stated.study(folder / cli.LEDGER, seed=seed, progress=False)
+
+        def conclude() -> Posterior:
+            # The call has finished, so this only reads it back, with the warnings of `run`.
+            with warnings.catch_warnings(record=True) as caught:
+                posterior = study.calibrate(budget, tolerance=stated.calibrate.tolerance).posterior
+            for warning in caught:
+                typer.echo(f"Warning: {warning.message}", err=True)
+            write_posterior(folder / cli.POSTERIOR, posterior.particles, posterior.weights)
+            typer.echo(f"{display.posterior_text(posterior)}\n{display.runs_text(study.runs.info)}")
+            typer.echo(f"The posterior is in {out / cli.POSTERIOR}. Ctrl-C ends the service.")
+            return posterior
+
+        with (
+            server.listen(access.host, port) as listener,
+            study._desk(budget, stated.calibrate.tolerance) as desk,
+        ):
+            dispatcher = Dispatcher(desk, limits, conclude, _announce_stop)
+            typer.echo(f"Serving {study_file} at {server.address(listener)}")
+            try:
+                with dispatcher.planning():
+                    server.web_server(create_app(dispatcher, access)).run([listener])
+            except KeyboardInterrupt:
+                if dispatcher.ending is None:
+                    raise
+        if isinstance(dispatcher.ending, Exception):
+            raise typer.Exit(1)
+
+
+def _require_extra() -> None:
+    if not all(map(find_spec, ("fastapi", "uvicorn"))):
+        raise EmucalError(
+            "`emucal serve` needs the extra 'service'. Install it: pip install 'emucal[service]'"
+        )
+
+
+def _announce_stop(why: str) -> None:
+    typer.echo(f"Error: {why}\nNo more runs will be leased. Ctrl-C ends the service.", err=True)

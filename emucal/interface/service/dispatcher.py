@@ -1,0 +1,159 @@
+"""One desk shared among many workers, with a thread of its own for planning."""
+
+import logging
+import secrets
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from emucal.engine.desk import Conflict, Desk, UnknownRun
+from emucal.engine.watch import Breakdown
+from emucal.errors import EmucalError, NoMatch, ProblemError, SimulatorError
+from emucal.inference.posterior import Posterior
+from emucal.interface.service.messages import Lease, Limits, Progress, Receipt, Result, State, Term
+
+_log = logging.getLogger(__name__)
+
+
+class Dispatcher:
+    """`conclude` gives the posterior of the finished call, or raises its NoMatch. `on_stop` hears
+    why the study ended without one. `clock` is wall time, since a lease outlives the process.
+    """
+
+    def __init__(
+        self,
+        desk: Desk,
+        limits: Limits,
+        conclude: Callable[[], Posterior],
+        on_stop: Callable[[str], None],
+        clock: Callable[[], float] = time.time,
+    ) -> None:
+        self.limits = limits
+        self.ending: Posterior | Exception | None = None
+        self._desk, self._ledger = desk, desk.engine.ledger
+        self._conclude, self._on_stop, self._clock = conclude, on_stop, clock
+        self._breakdown = Breakdown(self._ledger)
+        # Held from a result's check to its verdict, so that neither a second result nor the next
+        # plan can come between them. Never held during a fit.
+        self._turn = threading.Condition()
+        self._closing = False
+        self._ledger.keep_leases()
+
+    @contextmanager
+    def planning(self) -> Iterator[None]:
+        """Plan in the background. Leaving waits for a fit, which needs the desk's write lock."""
+        thread = threading.Thread(target=self._plan, name="emucal planner", daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            with self._turn:
+                self._closing = True
+                self._turn.notify()
+            thread.join()
+
+    def lease(self) -> Lease | None:
+        """The first planned run that nobody holds, if there is one."""
+        with self._turn:
+            if self.ending is not None or self._desk.finished:
+                return None
+            now, name = self._clock(), secrets.token_hex(16)
+            term = self._term(now)
+            run = self._ledger.lease(self._desk.call, name, now, term.expires)
+        if run is None:
+            return None
+        return Lease(id=run.id, params=run.params, seed=run.seed, lease=name, **term.model_dump())
+
+    def renew(self, run_id: int, lease: str) -> Term:
+        """Extend a lease, even an expired one, unless the run has gone to another worker."""
+        with self._turn:
+            if not self._ledger.was_planned(run_id):
+                raise UnknownRun(f"No run {run_id} was asked for in this study.")
+            if self._ledger.run(run_id).outcome.status != "pending":
+                raise Conflict(f"Run {run_id} has its result already. Lease another.")
+            term = self._term(self._clock())
+            if not self._ledger.renew(run_id, lease, term.expires):
+                raise Conflict(
+                    f"That is not the lease on run {run_id}: it may have expired and gone to "
+                    "another worker. The run's result is still welcome."
+                )
+        return term
+
+    def record(self, run_id: int, result: Result) -> Receipt:
+        """Returns only once the result is committed."""
+        outputs = result.all_outputs()
+        with self._turn:
+            outcome = self._desk.check(run_id, outputs, result.failed, result.seconds)
+            if outcome is not None:
+                try:
+                    self._desk.record(outcome)
+                    self._breakdown.check(outcome)
+                except (SimulatorError, ProblemError) as error:  # both come after the commit
+                    self._end(error)
+                self._turn.notify()
+            stored = self._ledger.run(run_id).outcome
+        return Receipt(id=run_id, status=stored.status, error=stored.error, repeat=outcome is None)
+
+    def progress(self) -> Progress:
+        with self._turn:
+            ending, call = self.ending, self._desk.call
+            waiting, leased = self._ledger.count_leased(call, self._clock())
+            status = self._desk.engine.status(call)
+        return Progress(
+            state=_state(ending, waiting),
+            error=explained(ending) if isinstance(ending, Exception) else None,
+            stage=status.stage,
+            used=status.used,
+            budget=status.budget,
+            volume=status.volume,
+            ess=status.ess,
+            leased=leased,
+            available=waiting - leased if ending is None else 0,
+            limits=self.limits,
+        )
+
+    def _term(self, now: float) -> Term:
+        seconds = self.limits.lease_seconds
+        return Term(expires=now + seconds, expires_in=seconds)
+
+    def _plan(self) -> None:
+        try:
+            while self._batch_is_complete():
+                if not self._desk.plan() and self._desk.finished:
+                    self._end(self._conclude())
+        except Exception as error:  # unreported, it would leave the workers waiting for ever
+            if not isinstance(error, EmucalError | OSError):
+                _log.exception("Planning failed.")
+            self._end(error)
+
+    def _batch_is_complete(self) -> bool:
+        """Wait until it is. False if there is to be no more planning."""
+        with self._turn:
+            while self.ending is None and not self._closing:
+                waiting, _ = self._ledger.count_leased(self._desk.call, self._clock())
+                if not waiting or self._desk.finished:
+                    return True
+                self._turn.wait()
+        return False
+
+    def _end(self, ending: Posterior | Exception) -> None:
+        with self._turn:
+            if self.ending is not None:
+                return
+            self.ending = ending
+        if isinstance(ending, Exception):
+            self._on_stop(explained(ending))
+
+
+def explained(error: Exception) -> str:
+    text = str(error) if isinstance(error, EmucalError) else f"{type(error).__name__}: {error}"
+    return text.encode(errors="backslashreplace").decode()
+
+
+def _state(ending: Posterior | Exception | None, waiting: int) -> State:
+    if ending is None:
+        return "running" if waiting else "planning"
+    if isinstance(ending, Posterior):
+        return "finished"
+    return "no_match" if isinstance(ending, NoMatch) else "stopped"
