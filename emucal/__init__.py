@@ -10,11 +10,13 @@ from emucal.problem.series import Series
 from emucal.problem.targets import Interval, Value
 from emucal.report.comparison import Comparison
 from emucal.report.contest import compare
+from emucal.runs.command import Command
 from emucal.study import Study
 
 __all__ = [
     "Calibration",
     "Choice",
+    "Command",
     "Comparison",
     "Distance",
     "EmucalError",

@@ -9,6 +9,8 @@ from dataclasses import asdict
 from functools import partial
 from typing import Any, Literal
 
+import numpy as np
+
 from emucal.engine import checks
 from emucal.engine.desk import Desk
 from emucal.engine.earlier import CALL, add_earlier
@@ -30,7 +32,9 @@ from emucal.problem.stage import Stage, State
 from emucal.problem.state import from_state, to_state
 from emucal.problem.targets import Target
 from emucal.progress import Status, show_progress
+from emucal.runs.command import Command
 from emucal.runs.execute import Simulator
+from emucal.runs.executors import check_executor
 from emucal.runs.fingerprint import fingerprint
 from emucal.runs.ledger import Call, Ledger, dumps
 from emucal.runs.records import Request
@@ -74,6 +78,18 @@ class Study:
         seed = whole(seed, "`seed`", least=0)
         self._workers = whole(workers, "`workers`", least=1, most=MAX_WORKERS)
         self._timeout = None if timeout is None else number(timeout, "`timeout`", least=1e-3)
+        if isinstance(simulator, Command):
+            example = problem.space.params(np.full((1, problem.space.dimension), 0.5))[0]
+            # A command stops its own program, wherever it runs, and keeps what that printed.
+            simulator = simulator._for_study(example, problem.targets, self._timeout)
+            self._timeout = None
+        if executor is not None:
+            check_executor(executor, self._workers)
+            if self._timeout is not None:
+                raise ProblemError(
+                    "An executor cannot stop a function in mid-run, so `timeout` needs a Command "
+                    "there. Use `workers`, or let the function raise when its time is up."
+                )
         self._executor = executor
         self._simulator, self._progress, self._trust_runs = simulator, progress, trust_runs
         self._source = None if simulator is None else fingerprint(simulator)
@@ -267,7 +283,9 @@ class Study:
         engine, ledger = self._engine, self._engine.ledger
         if self._simulator is None:
             return _raise_if_no_match(self._stored(key, options))
-        runners = open_runner(self._simulator, workers=self._workers, timeout=self._timeout)
+        runners = open_runner(
+            self._simulator, workers=self._workers, timeout=self._timeout, executor=self._executor
+        )
         with self._writing(), runners as runner, show_progress(self._progress) as update:
             call = engine.begin(key, options, self._source)
             engine.complete(call, stage, runner, update)
@@ -362,7 +380,7 @@ def _raise_if_no_match(state: State) -> State:
 
 
 def _warn_if_thin(posterior: Posterior) -> Posterior:
-    if posterior.ess < _LOW_ESS:
+    if round(posterior.ess, 1) < _LOW_ESS:
         warnings.warn(
             f"The posterior is worth only {posterior.ess:.1f} independent draws, too few for "
             "intervals. Repeat the call with a larger budget or tolerance.",

@@ -20,6 +20,7 @@ _TARGET_KEYS = (
     schema.ValueTarget.model_fields
     | schema.IntervalTarget.model_fields
     | schema.SeriesTarget.model_fields
+    | schema.FileSeriesTarget.model_fields
     | schema.DistanceTarget.model_fields
 )
 
@@ -46,10 +47,12 @@ def prior(name: str, entry: object) -> Any:
 
 
 def target(name: str, entry: object, folder: Path) -> Target:
-    """The target that one line under [targets] states. A metric's file is sought in `folder`."""
+    """The target that one line under [targets] states. Its files are sought in `folder`."""
     where = f"target {name!r}"
     if isinstance(entry, dict):
         schema.check_keys(entry, _TARGET_KEYS, where)
+        if "file" in entry or "column" in entry:
+            return _series_from_file(entry, where, folder)
         if "values" in entry:
             series = schema.SeriesTarget.parse(entry, f"{where}, which is a series")
             return _build(where, Series, **series.model_dump())
@@ -68,6 +71,17 @@ def target(name: str, entry: object, folder: Path) -> Target:
         f'{{ values = [3, 8, 24], sd = 2 }} or {{ observed = [3, 8, 24], metric = "rmse" }}, '
         f"not {entry!r}."
     )
+
+
+def _series_from_file(entry: dict[str, Any], where: str, folder: Path) -> Series:
+    from emucal.tables.observations import read_series
+
+    stated = schema.FileSeriesTarget.parse(entry, f"{where}, which is a series from a file")
+    path = folder / stated.file.replace("\\", "/")
+    errors = {"discrepancy", "correlation"} | (set() if isinstance(stated.sd, str) else {"sd"})
+    options = stated.model_dump(exclude={"file", *errors}, exclude_none=True)
+    read = _build(where, read_series, path, **options)
+    return _build(where, Series, **read | stated.model_dump(include=errors, exclude_none=True))
 
 
 def _distance(entry: dict[str, Any], where: str, folder: Path) -> Distance:

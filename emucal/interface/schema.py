@@ -61,6 +61,10 @@ class Table(BaseModel):
 
 class Simulator(Table):
     function: str | None = None
+    command: list[str] | None = Field(
+        None, description='a list of strings, like ["Rscript", "model.R", "{seed}"]'
+    )
+    outputs: str | None = None
     timeout: float | None = Field(None, gt=0, allow_inf_nan=False)
     constraint: str | None = None
     requirement: str | None = None
@@ -73,6 +77,7 @@ class Calibrate(Table):
         "auto", description='"auto" or a number that is 0 or more'
     )
     workers: int = Field(1, gt=0)
+    scheduler: str | None = Field(None, min_length=1)
     batch_size: int = Field(1, gt=0)
     summaries: Literal["learned"] | None = None
     earlier_runs: list[str] = Field([], description='a list of files, like ["old.csv"]')
@@ -115,6 +120,21 @@ class SeriesTarget(Table):
     sd: float | list[float] = Field(0.0, description=_PER_POINT)
     discrepancy: float | list[float] = Field(0.0, description=_PER_POINT)
     correlation: float = 0
+
+
+class FileSeriesTarget(Table):
+    file: str
+    column: str
+    time: str | None = None
+    sd: float | list[float] | str | None = Field(
+        None, description="a number, a list with one for each point, or the name of a column"
+    )
+    discrepancy: float | list[float] = Field(0.0, description=_PER_POINT)
+    correlation: float = 0
+    encoding: str | None = None
+    decimal: str | None = None
+    dates: str | None = None
+    sheet: str | None = None
 
 
 class DistanceTarget(Table):

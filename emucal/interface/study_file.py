@@ -1,5 +1,7 @@
 """A study file, read and checked."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,8 +10,11 @@ from emucal.errors import ProblemError
 from emucal.interface import entries, schema
 from emucal.interface.functions import FileFunction
 from emucal.interface.posterior_csv import RESERVED
+from emucal.interface.scheduler import connect
 from emucal.interface.toml_text import read_toml
 from emucal.problem.targets import Target
+from emucal.runs.command import Command
+from emucal.runs.execute import Simulator
 from emucal.study import Study
 
 
@@ -17,7 +22,7 @@ from emucal.study import Study
 class StudyFile:
     """What a study file states, in the form that `Study` takes."""
 
-    simulator: FileFunction | None
+    simulator: FileFunction | Command | None
     parameters: dict[str, Any]
     targets: dict[str, Target]
     timeout: float | None
@@ -28,8 +33,11 @@ class StudyFile:
 
     def study(self, path: Path | None, *, seed: int | None = None, **options: Any) -> Study:
         """The study, stored at `path`, with its earlier runs. `options` go to `Study`."""
+        simulator: Simulator | None = self.simulator
+        if isinstance(simulator, FileFunction) and options.get("executor") is not None:
+            simulator = simulator.__emucal_source__()  # another machine may lack the file
         study = Study(
-            self.simulator,
+            simulator,
             self.parameters,
             self.targets,
             path=path,
@@ -43,6 +51,15 @@ class StudyFile:
         for file in self.earlier_runs:
             study.add_runs(file)
         return study
+
+    @contextmanager
+    def running(self, path: Path, *, workers: int | None = None, **options: Any) -> Iterator[Study]:
+        """The study, with the file's workers or scheduler. `workers` takes precedence over both."""
+        if workers or self.calibrate.scheduler is None:
+            yield self.study(path, workers=workers or self.calibrate.workers, **options)
+        else:
+            with connect(self.calibrate.scheduler) as client:
+                yield self.study(path, executor=client, **options)
 
 
 def read_study_file(path: Path, *, model: bool = True) -> StudyFile:
@@ -59,12 +76,8 @@ def read_study_file(path: Path, *, model: bool = True) -> StudyFile:
 def _interpret(tables: dict[str, Any], folder: Path, model: bool) -> StudyFile:
     schema.check_tables(tables)
     simulator = schema.Simulator.parse(tables.get("simulator", {}), "[simulator]")
-    if model and simulator.function is None:
-        raise ProblemError(
-            "[simulator] needs the key 'function' or 'command' to make runs. If they are made "
-            "elsewhere, use `emucal ask` and `emucal tell`, or `emucal serve`."
-        )
     calibrate = schema.Calibrate.parse(tables.get("calibrate", {}), "[calibrate]")
+    _check_settings(simulator, calibrate, model)
     parameters = {name: entries.prior(name, entry) for name, entry in tables["parameters"].items()}
     for name in RESERVED:
         if name in parameters:
@@ -79,13 +92,18 @@ def _interpret(tables: dict[str, Any], folder: Path, model: bool) -> StudyFile:
         except ProblemError as error:
             raise ProblemError(f"{key!r} in [simulator]: {error}") from None
 
+    def load() -> FileFunction | Command:
+        if simulator.command is None:
+            return find("function", simulator.function or "")
+        return Command(simulator.command, outputs=simulator.outputs, folder=folder)
+
     # The imports come last: they can be slow, and a typo should not wait for them.
     targets = {
         name: entries.target(name, entry, folder) for name, entry in tables["targets"].items()
     }
     constraint, requirement = simulator.constraint, simulator.requirement
     return StudyFile(
-        simulator=find("function", simulator.function or "") if model else None,
+        simulator=load() if model else None,
         parameters=parameters,
         targets=targets,
         timeout=simulator.timeout,
@@ -94,3 +112,17 @@ def _interpret(tables: dict[str, Any], folder: Path, model: bool) -> StudyFile:
         calibrate=calibrate,
         earlier_runs=[folder / name.replace("\\", "/") for name in calibrate.earlier_runs],
     )
+
+
+def _check_settings(simulator: schema.Simulator, calibrate: schema.Calibrate, model: bool) -> None:
+    if simulator.function is not None and simulator.command is not None:
+        raise ProblemError("[simulator] takes a 'function' or a 'command', not both.")
+    if model and simulator.function is None and simulator.command is None:
+        raise ProblemError(
+            "[simulator] needs the key 'function' or 'command' to make runs. If they are made "
+            "elsewhere, use `emucal ask` and `emucal tell`, or `emucal serve`."
+        )
+    if simulator.outputs is not None and simulator.command is None:
+        raise ProblemError("'outputs' in [simulator] is the file that a 'command' writes.")
+    if calibrate.scheduler is not None and calibrate.workers != 1:
+        raise ProblemError("[calibrate] takes 'workers' or a 'scheduler', not both.")

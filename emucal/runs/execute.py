@@ -1,6 +1,7 @@
 """One call of the simulator, made the same way in every runner."""
 
 import copy
+import signal
 import time
 import traceback
 from bdb import BdbQuit
@@ -8,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from emucal.errors import EmucalError
 from emucal.runs.records import Outcome, Request, encode_outputs
 
 Simulator = Callable[[dict[str, Any], int], Any]
@@ -15,6 +17,17 @@ Simulator = Callable[[dict[str, Any], int], Any]
 MAX_ERROR_LENGTH = 20_000
 
 _PACKAGE = Path(__file__).parents[1]
+
+
+class RunFailed(EmucalError):
+    """A failure whose message says everything, so that no traceback is stored."""
+
+    def __init__(self, status: str, message: str) -> None:
+        super().__init__(status, message)
+        self.status, self.message = status, message
+
+    def __str__(self) -> str:
+        return self.message
 
 
 def execute(simulator: Simulator, request: Request) -> Outcome:
@@ -27,6 +40,9 @@ def execute(simulator: Simulator, request: Request) -> Outcome:
         return Outcome(request.id, "ok", encode_outputs(returned), seconds, None)
     except BdbQuit:
         raise  # quitting the debugger means stop, like Ctrl-C
+    except RunFailed as failure:
+        seconds = time.perf_counter() - start
+        return Outcome(request.id, failure.status, None, seconds, _storable(failure.message))
     except (Exception, SystemExit) as error:
         seconds = time.perf_counter() - start
         return Outcome(request.id, "error", None, seconds, user_traceback(error))
@@ -36,9 +52,23 @@ def user_traceback(error: BaseException) -> str:
     """The traceback without emucal's own frames, as text that is safe to store."""
     report = traceback.TracebackException.from_exception(error)
     report.stack[:] = [f for f in report.stack if not Path(f.filename).is_relative_to(_PACKAGE)]
+    return _storable("".join(report.format()))
+
+
+def _storable(text: str) -> str:
     # A message can hold lone surrogates, from a file name say, which SQLite refuses.
-    text = "".join(report.format()).rstrip().encode(errors="backslashreplace").decode()
+    text = text.rstrip().encode(errors="backslashreplace").decode()
     if len(text) > MAX_ERROR_LENGTH:
         half = MAX_ERROR_LENGTH // 2
         return f"{text[:half]}\n[...]\n{text[-half:]}"
     return text
+
+
+def cause_of_death(code: int | None) -> str:
+    if code is None:
+        return "died"
+    if code >= 0:
+        return f"exited with code {code}"
+    name = {number.value: number.name for number in signal.Signals}.get(-code, f"signal {-code}")
+    hint = " (often a lack of memory)" if name == "SIGKILL" else ""
+    return f"was killed by {name}{hint}"

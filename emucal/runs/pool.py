@@ -5,7 +5,6 @@ that run. loky starts the processes, because it does so without running the user
 """
 
 import os
-import signal
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -18,7 +17,7 @@ from loky.backend import get_context
 
 from emucal.errors import ProblemError
 from emucal.runs import worker
-from emucal.runs.execute import Simulator
+from emucal.runs.execute import Simulator, cause_of_death
 from emucal.runs.interrupts import deferred_interrupt
 from emucal.runs.records import Outcome, Request
 from emucal.runs.shipping import ADVICE, pack
@@ -158,7 +157,7 @@ class _Slot:
             self.process.join(_EXIT_SECONDS)  # the pipe closes before there is an exit code
         if not alive:
             self.stop()
-            cause = _cause_of_death(self.process.exitcode)
+            cause = cause_of_death(self.process.exitcode)
             if not self.ready:
                 raise ProblemError(f"A worker {cause} while loading the simulator. {ADVICE}")
             return self._fail("crashed", f"The worker {cause} during this run.")
@@ -196,13 +195,3 @@ class _Slot:
         if request is None:
             return None
         return Outcome(request.id, status, None, time.monotonic() - self._since, error)
-
-
-def _cause_of_death(code: int | None) -> str:
-    if code is None:
-        return "died"
-    if code >= 0:
-        return f"exited with code {code}"
-    name = {number.value: number.name for number in signal.Signals}.get(-code, f"signal {-code}")
-    hint = " (often a lack of memory)" if name == "SIGKILL" else ""
-    return f"was killed by {name}{hint}"

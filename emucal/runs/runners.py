@@ -3,10 +3,11 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from emucal.errors import ProblemError
 from emucal.runs.execute import Simulator, execute
+from emucal.runs.executors import Borrowed
 from emucal.runs.interrupts import deferred_interrupt
 from emucal.runs.records import Outcome, Request
 
@@ -34,12 +35,17 @@ class InProcess:
 
 
 @contextmanager
-def open_runner(simulator: Simulator, *, workers: int, timeout: float | None) -> Iterator[Runner]:
+def open_runner(
+    simulator: Simulator, *, workers: int, timeout: float | None, executor: Any = None
+) -> Iterator[Runner]:
     """A runner for any number of batches. `timeout` is in seconds, for one run."""
     if workers < 1:
         raise ProblemError(f"workers must be at least 1, not {workers!r}.")
     if timeout is not None and not timeout > 0:
         raise ProblemError(f"timeout must be a positive number of seconds, not {timeout!r}.")
+    if executor is not None:
+        yield Borrowed(simulator, executor)
+        return
     if workers == 1 and timeout is None:
         yield InProcess(simulator)
         return

@@ -66,6 +66,8 @@ def kill_tree(pid: int) -> None:
             if process.pid != os.getpid():
                 with suppress(psutil.Error):
                     process.kill()
+                # A group that it leads may hold orphans, which are nobody's descendants.
+                kill_group(process.pid)
 
 
 def kill_group(pid: int) -> None:

@@ -1,0 +1,146 @@
+"""A program as the simulator."""
+
+import copy
+import json
+import os
+import shutil
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, Self
+
+from emucal.errors import ProblemError
+from emucal.problem.targets import Target
+from emucal.runs import command_line, placeholders, program_outputs
+from emucal.runs.execute import RunFailed, cause_of_death
+from emucal.runs.process import run_program
+
+_PARAMS_FILE = "params.json"
+
+
+class Command:
+    """Runs `argv` without a shell, in a fresh scratch folder, with its placeholders filled in.
+
+    They are `{name}` for a parameter, `{seed}`, `{params_file}` for a JSON file of both,
+    `{scratch}` and `{folder}`. The outputs are a JSON object on the last line printed, or the JSON
+    or CSV file `outputs`, written in the scratch folder. The program and the files that `argv`
+    names are sought in `folder`, by default the current directory.
+    """
+
+    def __init__(
+        self,
+        argv: Sequence[str | os.PathLike[str]],
+        *,
+        outputs: str | os.PathLike[str] | None = None,
+        folder: str | os.PathLike[str] | None = None,
+    ) -> None:
+        self._argv = _checked_argv(argv)
+        self._outputs = None if outputs is None else _checked_outputs(outputs)
+        self._folder = Path(folder or ".").expanduser().absolute()
+        if not self._folder.is_dir():
+            raise ProblemError(f"The command's `folder`, {self._folder}, is not a folder.")
+        self._arguments = [
+            command_line.program(self._argv[0], self._folder),
+            *(command_line.argument(text, self._folder, self._outputs) for text in self._argv[1:]),
+        ]
+        self._targets: Mapping[str, Target] | None = None
+        self._timeout: float | None = None
+
+    def __call__(self, params: Mapping[str, Any], seed: int) -> dict[str, Any]:
+        with TemporaryDirectory(prefix="emucal-run-", ignore_cleanup_errors=True) as name:
+            scratch = Path(name)
+            argv = self._filled(params, seed, scratch)
+            if self._uses("params_file"):
+                text = placeholders.as_json({"params": params, "seed": seed})
+                (scratch / _PARAMS_FILE).write_text(text, encoding="utf-8")
+            if self._outputs:
+                (scratch / self._outputs).parent.mkdir(parents=True, exist_ok=True)
+            return self._run(argv, scratch)
+
+    def _for_study(
+        self, params: Mapping[str, Any], targets: Mapping[str, Target], timeout: float | None
+    ) -> Self:
+        """A copy that knows its study, checked against one example of `params`."""
+        self._filled(params, 0, Path())
+        bound = copy.copy(self)
+        bound._targets, bound._timeout = dict(targets), timeout
+        return bound
+
+    def _filled(self, params: Mapping[str, Any], seed: int, scratch: Path) -> list[str]:
+        values = placeholders.texts(params)
+        own = {
+            "seed": str(seed),
+            "params_file": str(scratch / _PARAMS_FILE),
+            "scratch": str(scratch),
+            "folder": str(self._folder),
+        }
+        for name in own:
+            if name in values and self._uses(name):
+                raise ProblemError(
+                    f"The placeholder {{{name}}} is emucal's own. Rename the parameter {name!r}."
+                )
+        return [
+            placeholders.fill(a.text, values | own) + str(a.file or "") for a in self._arguments
+        ]
+
+    def _uses(self, name: str) -> bool:
+        return any(name in placeholders.braced(text) for text in self._argv)
+
+    def _run(self, argv: list[str], scratch: Path) -> dict[str, Any]:
+        # Windows finds a .bat or .cmd only this way, and the PATH may hold relative folders.
+        program = os.path.abspath(found) if (found := shutil.which(argv[0])) else argv[0]
+        try:
+            ended = run_program([program, *argv[1:]], scratch, self._timeout)
+        except OSError as error:
+            raise RunFailed("error", f"{argv[0]} could not be started: {error}") from None
+        if ended.code is None:
+            status, cause = "timeout", f"was stopped at its timeout of {self._timeout:g} s."
+        elif ended.code:
+            status, cause = (
+                "error" if ended.code > 0 else "crashed",
+                f"{cause_of_death(ended.code)}.",
+            )
+        else:
+            try:
+                if self._outputs:
+                    return program_outputs.written(scratch / self._outputs, self._targets)
+                return program_outputs.printed(ended.stdout)
+            except ValueError as error:
+                status, cause = "error", f"ended, but {error}"
+        # Some programs report their faults on standard output.
+        stream, end = ("error", ended.stderr) if ended.stderr else ("output", ended.stdout[-2000:])
+        message = f"The program {cause}\nCommand: {argv!r:.2000}"
+        if text := end.decode(errors="replace").strip():
+            message += f"\nThe end of its standard {stream}:\n{text}"
+        raise RunFailed(status, message)
+
+    def __emucal_source__(self) -> str:
+        parts = [each.source().replace(str(self._folder), "{folder}") for each in self._arguments]
+        return json.dumps([parts, self._outputs])
+
+    def __repr__(self) -> str:
+        return f"Command({self._argv!r})"
+
+
+def _checked_argv(argv: Any) -> list[str]:
+    if isinstance(argv, str | bytes) or not isinstance(argv, Sequence) or not argv:
+        raise ProblemError(
+            "A command is a list of the program and its arguments, like "
+            f"['Rscript', 'model.R', '{{seed}}'], not {argv!r:.80}. No shell splits it."
+        )
+    for item in argv:
+        if not isinstance(item, str | os.PathLike) or "\0" in os.fspath(item):
+            raise ProblemError(f"Each item of a command must be text or a path, not {item!r:.60}.")
+    return [os.fspath(item) for item in argv]
+
+
+def _checked_outputs(outputs: Any) -> str:
+    path = Path(outputs if isinstance(outputs, str | os.PathLike) else "")
+    if path.suffix.lower() not in (".json", ".csv", ".tsv"):
+        raise ProblemError(f"`outputs` must name a .json, .csv or .tsv file, not {outputs!r:.60}.")
+    if path.anchor or ".." in path.parts or "{" in str(path) or path == Path(_PARAMS_FILE):
+        raise ProblemError(
+            "`outputs` must be a plain name within the run's scratch folder, like 'out.csv', and "
+            f"not {outputs!r}. Each run has a folder of its own, where {_PARAMS_FILE} is taken."
+        )
+    return path.as_posix()

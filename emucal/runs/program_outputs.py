@@ -1,0 +1,49 @@
+"""The outputs that a program printed or wrote. A fault in them is a ValueError."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from emucal.problem.targets import Target
+from emucal.runs.process import STDOUT_BYTES
+
+MAX_FILE_BYTES = 200_000_000
+
+
+def printed(stdout: bytes) -> dict[str, Any]:
+    _, newline, line = stdout.rstrip().rpartition(b"\n")
+    if not newline and len(stdout) == STDOUT_BYTES:
+        raise ValueError(f"its last line is over {STDOUT_BYTES:,} bytes. Use an `outputs` file.")
+    if not line:
+        raise ValueError("it printed nothing. Print a JSON object, or name an `outputs` file.")
+    # A progress bar redraws its line with carriage returns.
+    return _json_object(line.rpartition(b"\r")[2], "the last line that it printed")
+
+
+def written(path: Path, targets: Mapping[str, Target] | None) -> dict[str, Any]:
+    if not path.is_file():
+        raise ValueError(f"it did not write {path.name} in its scratch folder.")
+    if path.stat().st_size > MAX_FILE_BYTES:
+        raise ValueError(f"{path.name} is over {MAX_FILE_BYTES:,} bytes. Write summaries.")
+    if path.suffix.lower() == ".json":
+        return _json_object(path.read_bytes(), path.name)
+
+    from emucal.tables.outputs import read_outputs
+
+    return read_outputs(path, targets or {})
+
+
+def _json_object(data: bytes, where: str) -> dict[str, Any]:
+    try:
+        outputs = json.loads(data)
+    except ValueError as error:
+        cause = str(error)
+    else:
+        if isinstance(outputs, dict):
+            return outputs
+        cause = "it has no names"
+    raise ValueError(
+        f'{where} is not a JSON object like {{"abundance": 121.4}} ({cause}): '
+        f"{data[:300].decode(errors='replace')!r}"
+    )

@@ -1,0 +1,50 @@
+"""The keys that say where runs and observations come from."""
+
+import json
+import sys
+
+import pytest
+
+import emucal as ec
+from emucal.interface.study_file import read_study_file
+
+FUNCTION = 'function = "model.py:simulate"'
+TARGET = "{ value = 1, sd = 0.1 }"
+
+
+@pytest.mark.parametrize("old", ["", f"[simulator]\n{FUNCTION}"])
+def test_runs_made_elsewhere_need_no_model(write_study, old):
+    study = read_study_file(write_study(old, model="1 / 0"), model=False).study(None)
+    assert study.ask(100)
+
+
+def test_a_command_is_found_beside_the_study_file(write_study):
+    argv = json.dumps([sys.executable, "model.py", "{x}"])
+    model = """import sys; open("o.json", "w").write('{"y": %s}' % sys.argv[1])"""
+    file = write_study(FUNCTION, f'command = {argv}\noutputs = "o.json"', model=model)
+    assert read_study_file(file).simulator({"x": 0.25}, 1) == {"y": 0.25}
+
+
+def test_batch_size(write_study):
+    stated = read_study_file(write_study("budget = 100", "batch_size = 17"))
+    assert len(stated.study(None).ask(400)) % 17 == 0
+
+
+def test_earlier_runs_are_stored_once(write_study, tmp_path):
+    (tmp_path / "old.csv").write_text("x,y\n0.5,0.6\n1.5,1.4\n")
+    stated = read_study_file(write_study("budget = 100", 'earlier_runs = ["old.csv"]'))
+    for _ in range(2):
+        assert list(stated.study(tmp_path / "s.emucal").runs.parameters["x"]) == [0.5, 1.5]
+
+
+@pytest.mark.parametrize(("written", "sd"), [("20", 20), ('"error"', [1, 2]), ("[3, 4]", [3, 4])])
+def test_a_series_from_a_file(write_study, tmp_path, written, sd):
+    (tmp_path / "cases.csv").write_text("day;cases;error\n2;3,125;1\n4;8,250;2\n")
+    entry = f'file = "cases.csv", column = "cases", time = "day", sd = {written}, decimal = ","'
+    stated = read_study_file(write_study(TARGET, f"{{ {entry}, discrepancy = 5 }}"))
+    assert stated.targets["y"]._spec() == ec.Series([3.125, 8.25], sd, 5, times=[2, 4])._spec()
+
+
+def test_run_says_that_it_needs_a_simulator(write_study, emucal):
+    result = emucal("run", write_study(FUNCTION))
+    assert result.exit_code == 1 and "needs the key 'function' or 'command'" in result.output
