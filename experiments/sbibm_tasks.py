@@ -66,14 +66,16 @@ TASKS = {task.__name__: task for task in PRIORS}
 
 
 def study(name: str, observed: np.ndarray, seed: int, **options: Any) -> ec.Study:
-    """Every task is stated alike: one Value a number, with no stated error."""
+    """A task's data are a Series if they run over time, and Values if not. No error is stated."""
     task = TASKS[name]
     parameters = {f"parameter_{i + 1}": prior for i, prior in enumerate(PRIORS[task])}
-    outputs = [f"data_{i + 1:02}" for i in range(len(observed))]
+    targets: dict[str, Any] = {f"data_{i + 1:02}": ec.Value(y) for i, y in enumerate(observed)}
+    outputs = list(targets)
+    if task in (sir, lotka_volterra):
+        targets = {"data": ec.Series(observed)}
 
-    def simulate(params: dict[str, float], seed: int) -> dict[str, float]:
-        theta = np.array([params[name] for name in parameters])
-        return dict(zip(outputs, task(theta, np.random.default_rng(seed)), strict=True))
+    def simulate(params: dict[str, float], seed: int) -> dict[str, Any]:
+        data = task(np.array([params[name] for name in parameters]), np.random.default_rng(seed))
+        return {"data": data, **dict(zip(outputs, data, strict=True))}
 
-    targets = {name: ec.Value(value) for name, value in zip(outputs, observed, strict=True)}
     return ec.Study(simulate, parameters, targets, seed=seed, progress=False, **options)

@@ -84,7 +84,8 @@ class Bank:
     @cached_property
     def residuals(self) -> np.ndarray:
         """Standardised leave-one-out residuals near the match, as (runs, components)."""
-        return np.column_stack([c.emulator.residuals[self.near] for c in self.components])
+        residuals = np.column_stack([c.emulator.residuals[self.near] for c in self.components])
+        return residuals.clip(-8, 8)  # one freak must not set the shape of all the noise
 
     @cached_property
     def correlation(self) -> np.ndarray:
@@ -138,6 +139,7 @@ def fit_bank(problem: Problem, runs: Evidence, warm: Bank | None = None) -> Bank
         viability = fit_emulator(x, good.astype(float), start, vary_noise=False)
     x, values = x[good], runs.values[good]
 
+    dithered = _dithered(values, runs.ids[good])
     bases: list[Basis] = []
     components: list[Component] = []
     earlier = {c.name: c.emulator for c in warm.components} if warm else {}
@@ -145,13 +147,28 @@ def fit_bank(problem: Problem, runs: Evidence, warm: Bank | None = None) -> Bank
         for basis in fit_bases(problem, x, values, group, warm.bases if warm else []):
             bases.append(basis)
             for y, (name, *target) in zip(
-                basis.project(values).T, _targets(problem, basis, runs), strict=True
+                basis.project(values if basis.reduced else dithered).T,
+                _targets(problem, basis, runs),
+                strict=True,
             ):
                 components.append(
                     Component(name, g, fit_emulator(x, y, earlier.get(name)), *target)
                 )
     stated = stated_covariance(problem, bases) if bases else np.zeros(0)
     return Bank(runs.ids[good], origin, extent, bases, components, stated, viability)
+
+
+def _dithered(values: np.ndarray, ids: np.ndarray) -> np.ndarray:
+    """Spread each count that is mostly one value over its unit, evenly and by the run's id.
+
+    A long string of zeros would be read as no noise at all, and the next 1 as a miracle.
+    """
+    if not len(values):
+        return values
+    counts = (values == values.round()).all(axis=0)
+    rare = counts & ((values == np.median(values, axis=0)).mean(axis=0) > 0.5)
+    shifts = np.outer(ids, np.sqrt(4 * np.cumsum(rare) + 2)) % 1 - 0.5
+    return values + rare * shifts
 
 
 def _targets(

@@ -37,10 +37,20 @@ def in_matching_mode(problem: Problem, x: np.ndarray, values: np.ndarray) -> np.
             views.append((np.arcsinh(y / width), np.arcsinh(bounds / width)))
         for (view, (low, high)), rows in product(views, (around, np.arange(len(x)))):
             other = _other_mode(view, rows, low, high, neighbour)
+            if other.any() and not other.all() and _adjacent_counts(y, other):
+                continue
             # A split that would drop most runs has to show among them all.
             if (keep & ~other).sum() >= (_FEWEST if len(rows) == len(x) else len(x) / 2):
                 keep &= ~other
     return keep
+
+
+def _adjacent_counts(y: np.ndarray, other: np.ndarray) -> bool:
+    """The step from one count to the next is no valley."""
+    sides = sorted([y[other], y[~other]], key=np.min)
+    return bool(
+        (y == y.round()).all() and sides[1].min() - sides[0].max() < 2 and y[~other].std() < 3
+    )
 
 
 def _other_mode(

@@ -23,8 +23,10 @@ def tolerance_scale(
     An output without noise gets its spread over `region`, a sample of features.
     """
     runs = runs[runs.ok]
-    # A column that was constant near the match has no emulator.
-    diagonal = runs.values.var(axis=0) if len(runs) else np.zeros(len(problem.low))
+    # A column that was constant near the match has no emulator: its least miss is two units.
+    gaps = np.abs(problem.gap(runs.values))
+    least = np.where(gaps > 0, gaps, np.inf).min(axis=0, initial=np.inf)
+    diagonal = np.minimum(runs.values.var(axis=0) if len(runs) else 0, (least / 2) ** 2)
     if not bank.components:
         return Scale(diagonal), np.zeros(0)
     near = bank.nearest[: max(10, len(bank.ids) // 8)]

@@ -122,7 +122,7 @@ def _conclude(history: History, tuning: Tuning, steps: list[Batch]) -> Done:
         return Done({"no_match": trouble})
     values = history.evidence.of(ids).values
     log_ratio = np.log(counts) - log_kernel(history.problem, values, tuning.scale, tuning.tolerance)
-    sample = Sample(ids, log_ratio, tuning.scale, tuning.tolerance, ess / by_weights)
+    sample = Sample(ids, log_ratio, tuning.scale, tuning.tolerance, ess / by_weights, chained=True)
     return Done({"posterior": to_state(sample)}, ess=ess)
 
 

@@ -55,7 +55,10 @@ class Moves:
         chosen = np.where(rng.random(origins.shape) < _redraw(space), fresh, cells)
         cells = np.where(space.unordered, chosen, cells + np.round(noise * self.steps))
         moved = (cells + rng.uniform(1e-9, 1 - 1e-9, origins.shape)) / levels
-        z = normal_scores(origins[:, real]) + noise[:, real] @ self.factor.T
+        z = (
+            normal_scores(origins[:, real])
+            + noise[:, real] @ np.atleast_2d(self.factor).T[:, : real.sum()]
+        )
         moved[:, real] = from_normal_scores(z)
         moved[((moved < 0) | (moved > 1)).any(axis=1)] = np.nan
         return moved

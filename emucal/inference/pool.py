@@ -18,7 +18,7 @@ from emucal.inference.kernel import (
     log_kernel,
     smallest_tolerance,
 )
-from emucal.matching.no_match import ADVICE, describe_miss, no_match, out_of_reach
+from emucal.matching.no_match import ADVICE, describe_miss, far_off, no_match
 from emucal.problem.covariance import Scale
 from emucal.problem.problem import Evidence, Problem
 from emucal.problem.stage import Batch, Done, History, State
@@ -36,6 +36,7 @@ class Sample:
     scale: Scale
     tolerance: float
     mixing: float = 1.0  # the share of the weights' effective size that autocorrelation leaves
+    chained: bool = False  # the runs were kept by K, so they say nothing of a wider kernel
     threshold: list[float] | None = None  # see `Problem.within`
 
 
@@ -113,10 +114,7 @@ def unmatched(history: History, scale: Scale, tolerance: float, ess: float) -> S
         return no_match(f"None of the {len(runs)} runs was good and met the requirement.", [])
     # With K normalised, even hopeless runs would share a weight of 1 between them.
     gaps = np.abs(problem.gap(runs.values[runs.ok]))
-    reach = 4 * np.hypot(problem.stated, max(tolerance, 1) * scale.sd)
-    far = gaps.min(axis=0) > reach
-    missed = out_of_reach(problem, runs, [n for n, at in problem.columns.items() if far[at].any()])
-    if missed:
+    if missed := far_off(problem, runs, max(tolerance, 1) * scale.sd):
         lines = [describe_miss(problem, runs, name) for name in missed]
         return no_match("\n".join(["No run fits the targets.", *lines, ADVICE]), missed)
     if ess > 0:

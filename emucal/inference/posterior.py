@@ -113,13 +113,19 @@ class Posterior:
         if tolerance == "auto":
             pool = Pool(self._problem.within(sample.threshold), self._evidence, -sample.log_ratio)
             tolerance = pool.tolerance_for(sample.scale, ess_goal(len(sample.ids)) / sample.mixing)
+            tolerance = min(tolerance, self.tolerance) if sample.chained else tolerance
+        if sample.chained and tolerance > self.tolerance:
+            raise ProblemError(
+                f"These Markov chains ran at tolerance {self.tolerance:.3g}, and cannot show a "
+                "wider one. Call abc again with that tolerance, or use another method."
+            )
         other = Posterior(self._problem, self._evidence, replace(sample, tolerance=tolerance))
         return other if self.confirmed else other._regressed()
 
     def adjusted(self) -> "Posterior":
         """Regression-adjusted towards tolerance 0. Its particles are not real runs."""
-        if not self.confirmed:
-            return self
+        if not self.confirmed or self._sample.chained:
+            return self._regressed()
         # The regression undoes the tolerance, so a wider one can be afforded, for more particles.
         pool = Pool(self._problem, self._evidence, -self._sample.log_ratio)
         wider = min(pool.tolerance_for(self._sample.scale, _ADJUSTED_GOAL), 4 * self.tolerance, 1)
@@ -145,7 +151,9 @@ class Posterior:
 
     def _regressed(self) -> "Posterior":
         other = Posterior(self._problem, self._evidence, self._sample)
-        moved = adjust(self._problem, self._runs, self._weights, self._sample.scale, self.tolerance)
+        moved = adjust(
+            self._problem, other._runs, self._weights, self._sample.scale, self.tolerance
+        )
         other._runs, other.confirmed = replace(self._runs, positions=moved), False
         return other
 

@@ -17,7 +17,7 @@ def ensemble_variance(history: History, ensembles: list[Evidence], pairwise: boo
     """
     problem, variances = history.problem, []
     for runs in (each[each.ok] for each in ensembles if each.ok.sum() > 1):
-        variance = runs.values.var(axis=0, ddof=1)
+        variance = (runs.values - runs.values[0]).var(axis=0, ddof=1)  # exactly 0 if all equal
         for name, target in problem.targets.items():
             if pairwise and hasattr(target, "_pairwise_variance") and len(runs) > 2:
                 key = ("pairwise", name, runs.ids.tobytes())

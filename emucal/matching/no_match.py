@@ -38,6 +38,8 @@ def explain_empty(problem: Problem, runs: Evidence, rule: Emulated, best: Popula
         for name in _owners(problem, test):
             alone[name] = np.maximum(alone.get(name, 0), score)
     doubtful = [name for name in blamed if name not in alone or alone[name].min() >= rule.cutoff]
+    # Among targets that are emulated together, only the runs can single one out.
+    doubtful = [name for name in far_off(problem, runs) if name in blamed] or doubtful
     return explain(problem, runs, blamed, doubtful, point, scores)
 
 
@@ -78,6 +80,16 @@ def out_of_reach(problem: Problem, runs: Evidence, names: list[str]) -> list[str
         values.min(axis=0) - reach > problem.reachable_high(runs)
     )
     return [name for name in names if beyond[problem.columns[name]].any()]
+
+
+def far_off(problem: Problem, runs: Evidence, unit: np.ndarray | float = np.inf) -> list[str]:
+    """The targets that every run missed by four `unit`s, or by four times the runs' own spread."""
+    values = runs.values[runs.ok]
+    if not len(values):
+        return []
+    reach = 4 * np.hypot(problem.stated, np.minimum(unit, values.std(axis=0)))
+    far = np.abs(problem.gap(values)).min(axis=0) > reach
+    return out_of_reach(problem, runs, [n for n, at in problem.columns.items() if far[at].any()])
 
 
 def describe_miss(problem: Problem, runs: Evidence, name: str) -> str:

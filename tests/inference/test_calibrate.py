@@ -115,5 +115,7 @@ def test_arviz_gets_equally_weighted_real_runs(conjugate):
     data = posterior.to_arviz()
     draws = data.posterior["x"].to_numpy()
     assert draws.shape == (1, round(posterior.ess))
-    assert draws[0].tolist() == posterior.particles["x"][data.sample_stats["run"][0].values].tolist()
+    assert (
+        draws[0].tolist() == posterior.particles["x"][data.sample_stats["run"][0].values].tolist()
+    )
     assert draws.std() == pytest.approx(np.sqrt(0.2), rel=4 / np.sqrt(posterior.ess))

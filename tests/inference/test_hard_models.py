@@ -106,7 +106,7 @@ def test_tiny_disconnected_regions_are_found_and_measured():
     targets = {name: ec.Interval(0.36, 0.39) for name in "abcd"}
     _, result = calibrate(folded, priors, targets, 400, tolerance=0)
     volume = (np.sqrt(0.39) - 0.6) * 0.03**3
-    assert result.region.volume == pytest.approx(volume, rel=0.5)
+    assert 0.6 * volume < result.region.volume < 2.5 * volume  # it has the emulators' margin
     assert (result.region.sample(1000)["a"] > 0).mean() == pytest.approx(0.5, abs=0.1)
     posterior = result.posterior
     positive = posterior.weights @ (posterior.particles["a"] > 0)
@@ -186,3 +186,27 @@ def test_learned_summaries_see_through_outputs_that_say_nothing():
     learned = sd(summaries="learned")
     assert learned == pytest.approx(0.2, rel=0.3)
     assert sd() > 1.1 * learned
+
+
+@pytest.mark.parametrize("budget", [40, 80])
+def test_one_of_many_values_that_is_out_of_reach_is_named(budget):
+    def many(params, seed):
+        y = params["a"] * np.linspace(1, 4, 16) + params["b"] * (np.arange(16) % 3)
+        return {f"y{i}": value for i, value in enumerate(R(seed).normal(y, 0.05))}
+
+    observed = many({"a": 0.5, "b": 0.5}, 0) | {"y7": 12}
+    targets = {name: ec.Value(value, sd=0.05) for name, value in observed.items()}
+    with pytest.raises(ec.NoMatch) as caught:
+        calibrate(many, dict.fromkeys("ab", ec.Real(0, 1)), targets, budget)
+    assert caught.value.targets == ("y7",)
+
+
+def test_a_count_that_is_nearly_always_zero_is_neither_a_mode_nor_a_miracle():
+    def rare(params, seed):
+        rng = R(seed)
+        return {"y": rng.normal(params["x"], 0.1), "count": rng.poisson(0.05)}
+
+    targets = {"y": ec.Value(0.5), "count": ec.Value(0)}
+    bank = calibrate(rare, {"x": ec.Real(0, 1)}, targets, 300)[1].region._match.rule.banks[-1]
+    assert bank.viability is None
+    assert all(component.emulator.valid for component in bank.components)

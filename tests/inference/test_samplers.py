@@ -183,3 +183,19 @@ def test_the_chains_ess_accounts_for_autocorrelation():
     chains = list(signal.lfilter([1], [1, -0.8], noise, axis=1))
     assert chain_ess(chains) == pytest.approx(40_000 * 0.2 / 1.8, rel=0.15)
     assert chain_ess([chain + 5 * (i % 2) for i, chain in enumerate(chains)]) < 30
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_space_with_no_real_parameter(method):
+    study = ec.Study(normal, {"x": ec.Integer(1, 9)}, {"y": ec.Value(3, sd=0.4)}, progress=False)
+    posterior = study.abc(400, method=method, tolerance=0)
+    exact = 1 / np.exp(-0.5 * (np.arange(-2, 7) / 0.5) ** 2).sum()
+    error = np.sqrt(exact * (1 - exact) / posterior.ess)
+    assert posterior.weights @ (posterior.particles["x"] == 3) == pytest.approx(
+        exact, abs=4 * error
+    )
+
+
+def test_chains_cannot_be_weighed_at_a_wider_tolerance():
+    with pytest.raises(ec.ProblemError, match="cannot show a wider"):
+        sampled("conjugate", "mcmc", None).at(1)
