@@ -85,16 +85,35 @@ def spread(
     points: np.ndarray,
     n: int,
     rng: np.random.Generator,
-    steps: int = 6,
+    steps: int = 9,
 ) -> np.ndarray:
     """`n` points from the prior where the score is below `bound`, by MCMC from such `points`.
 
     Jumps to an envelope's draws carry points between disconnected parts, in the right
     proportions. Steps along the difference of two points follow whatever shape a part has.
     """
-    envelope = Envelope.around(points, len(points))
-    guides = normal_scores(points)
-    current = points[rng.permutation(max(n, len(points)))[:n] % len(points)]
+    # An envelope flatters the points that it was fitted to, which would draw the population
+    # inwards and inflate the volume. So each half moves by the other half's envelope.
+    halves = np.array_split(
+        rng.permutation(np.resize(points, (max(len(points), 2), space.dimension))), 2
+    )
+    moved = [
+        _move(space, rule, bound, np.resize(own, (size, space.dimension)), other, rng, steps)
+        for own, other, size in zip(halves, halves[::-1], (n - n // 2, n // 2), strict=True)
+    ]
+    return rng.permutation(np.vstack(moved))
+
+
+def _move(
+    space: Space,
+    rule: Rule,
+    bound: float,
+    current: np.ndarray,
+    others: np.ndarray,
+    rng: np.random.Generator,
+    steps: int,
+) -> np.ndarray:
+    envelope, guides, n = Envelope.around(others, len(others)), normal_scores(others), len(current)
     for step in range(steps):
         if step % 3 != 1:
             proposed = envelope.draw(n, rng)
