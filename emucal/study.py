@@ -245,11 +245,11 @@ class Study:
             if status.used >= status.budget:
                 desk.plan()
 
-    def add_runs(self, table: Any) -> int:
+    def add_runs(self, table: Any, **options: Any) -> int:
         """Take in earlier runs from a DataFrame or a file, and say how many were new."""
         from emucal.tables.earlier import earlier_runs
 
-        runs = earlier_runs(table, self._engine.problem)
+        runs = earlier_runs(table, self._engine.problem, **options)
         with self._writing():
             return add_earlier(self._engine, runs)
 
