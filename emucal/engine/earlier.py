@@ -10,7 +10,8 @@ from emucal.engine.engine import Engine
 from emucal.engine.watch import judged
 from emucal.errors import ProblemError
 from emucal.runs.ledger import dumps
-from emucal.runs.records import Earlier, Outcome, encode_outputs
+from emucal.runs.records import Outcome, encode_outputs
+from emucal.tables.earlier import Earlier
 
 CALL = {"call": "add_runs"}
 
@@ -29,7 +30,7 @@ def add_earlier(engine: Engine, runs: Sequence[Earlier]) -> int:
     if outside.any():
         warnings.warn(
             f"{outside.sum()} of {len(runs)} earlier runs lie outside the priors and were left "
-            f"out. The first has {runs[outside.argmax()].params}.",
+            f"out. The first has {runs[int(outside.argmax())].params}.",
             stacklevel=3,
         )
     outcomes = [
@@ -40,7 +41,7 @@ def add_earlier(engine: Engine, runs: Sequence[Earlier]) -> int:
 
     # Equal rows may be real replicates, so it is their count that is compared.
     stored, rows = Counter(ledger.finished_as_text()), []
-    for i in np.flatnonzero(~outside):
+    for i in np.flatnonzero(~outside).tolist():
         key = (dumps(runs[i].params, canonical=True), dumps(outcomes[i].outputs, canonical=True))
         stored[key] -= 1
         if stored[key] < 0:

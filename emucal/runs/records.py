@@ -44,15 +44,6 @@ class Outcome:
     error: str | None
 
 
-@dataclass(frozen=True)
-class Earlier:
-    """A run that was made before the study, with its outputs as a simulator would return them."""
-
-    params: dict[str, Any]
-    outputs: dict[str, Any]
-    seed: int | None = None
-
-
 def encode_outputs(outputs: Any) -> dict[str, Any]:
     """A copy of a simulator's outputs made of dicts, lists, text, numbers and None.
 

@@ -48,7 +48,7 @@ def body(header: Row, below: Sequence[Row]) -> list[Row]:
         for row in below
         if (row.filled or (width == 1 and row.cells == [""]))  # "" is how pandas writes a NaN
         and row.cells != header.cells
-        and not (str(row.cells[0]).startswith("# ") and len(row.filled) < max(width, 2))
+        and not _is_comment(row, width)
     ]
     if not rows:
         return rows
@@ -58,6 +58,12 @@ def body(header: Row, below: Sequence[Row]) -> list[Row]:
             break
         rows.pop()
     return rows
+
+
+def _is_comment(row: Row, width: int) -> bool:
+    first = str(row.cells[0])
+    is_error = first[1:2].isupper() and first[1:].isupper()  # such as #N/A or #DIV/0!
+    return first.startswith("#") and not is_error and len(row.filled) < max(width, 2)
 
 
 def _is_footer(rows: list[Row], width: int) -> bool:

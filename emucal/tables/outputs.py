@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,9 @@ from emucal.tables.reader import read_table
 from emucal.tables.table import Table
 
 
-def read_outputs(path: Any, targets: Targets, **options: Any) -> dict[str, Any]:
+def read_outputs(path: Any, targets: Targets | None, **options: Any) -> dict[str, Any]:
     """The outputs in a file that one run wrote. One row gives scalars, and several give series."""
+    targets = targets or {}
     table = read_table(path, [*targets, *TIME_NAMES], **options)
     # Programs do not group thousands, and a run must not fail because it happened to give 1.234.
     table = replace(table, points_usual=table.delimiter != ";")
@@ -31,13 +33,19 @@ class Outputs:
     def __init__(self, table: Table, targets: Targets, taken: Collection[int] = ()) -> None:
         self.table, self._targets = table, targets
         self.columns = OutputColumns(table, targets, taken)
-        time = self.columns.time
-        self._times = None if time is None else table.times(time)
-        self.clock = [] if self._times is None else as_clock(self._times)[0].tolist()
         self._values = {column: self._strict(column) for column in self.columns.targeted}
         self._values |= {column: self._lenient(column) for column in self.columns.others}
 
-    @property
+    @cached_property
+    def _times(self) -> pd.Index | None:
+        """Read only if needed: with a row a run, "time" may be the hour at which it was made."""
+        return None if self.columns.time is None else self.table.times(self.columns.time)
+
+    @cached_property
+    def clock(self) -> list[float]:
+        return [] if self._times is None else as_clock(self._times)[0].tolist()
+
+    @cached_property
     def needs_rows(self) -> bool:
         """Whether some target takes a series from a column, and so from several rows."""
         return any(

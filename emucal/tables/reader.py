@@ -22,7 +22,12 @@ OPTIONS = ("encoding", "decimal", "dates", "sheet", "columns")
 
 
 def read_table(
-    given: Any, wanted: Iterable[str], *, unfilled: Collection[str] = (), **options: Any
+    given: Any,
+    wanted: Iterable[str],
+    *,
+    unfilled: Collection[str] = (),
+    may_be_empty: bool = False,
+    **options: Any,
 ) -> Table:
     """The table in a file or DataFrame. Its header is the row with most of the `wanted` names.
 
@@ -37,7 +42,7 @@ def read_table(
         table = _from_file(Path(given), keys, {key(renames.get(n, n)) for n in unfilled}, options)
     else:
         raise ProblemError(f"A table is a DataFrame or the path of a file, not {given!r:.60}.")
-    if not len(table):
+    if not len(table) and not may_be_empty:
         raise ProblemError(f"{table.source} has no rows below its header.")
     table = replace(table, decimal=options.get("decimal"), dates=options.get("dates"))
     return _renamed(table, renames)
@@ -160,7 +165,12 @@ def _refuse_ragged(
 ) -> None:
     width = max(i for i, name in enumerate(names, 1) if name)
     optional = next(
-        (i for i, name in enumerate(names) if key(name).startswith(tuple(unfilled))), -1
+        (
+            i
+            for i, name in enumerate(names)
+            if {key(name), key(name).rstrip(".0123456789")} & unfilled
+        ),
+        -1,
     )
     for number, cells in body:
         # A note beside the table is harmless; a number there may be the rest of a split one.

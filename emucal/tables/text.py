@@ -81,7 +81,8 @@ def _too_large(source: str) -> ProblemError:
 def _rows(text: str, delimiter: str, *, strict: bool = False) -> Iterator[Row]:
     lines: Iterator[str] = io.StringIO(text)
     if delimiter == " ":
-        lines = (line.strip() for line in lines)
+        # numpy starts its header with "# ".
+        lines = (re.sub(r"^# +", "#", line.strip()) for line in lines)
     elif strict:
         # Padding after a closing quote is harmless, but the strict reader refuses it.
         padding = re.compile(f'(?<=") +(?={re.escape(delimiter)}|$)')

@@ -1,0 +1,61 @@
+"""`emucal export`: a study's runs or posterior as a table."""
+
+import json
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from emucal.errors import ProblemError
+from emucal.interface.conventions import find_ledger, plain_errors
+from emucal.interface.posterior_csv import write_posterior
+from emucal.runs.records import decode_outputs
+from emucal.study import Study
+from emucal.tables.bookkeeping import own_name
+from emucal.tables.flat import cells_of
+from emucal.tables.output_columns import OUTPUT_PREFIX
+from emucal.tables.params import flattened
+from emucal.tables.writer import check_format, write_table
+
+_INFO = ("run", "stage", "seed", "status", "seconds", "error")
+
+
+class Part(StrEnum):
+    runs = "runs"
+    posterior = "posterior"
+
+
+def export(
+    path: Annotated[Path, typer.Argument(help="A .emucal file, its folder or a study file.")],
+    to: Annotated[Path, typer.Option(help="The .csv or .xlsx file to write.")],
+    part: Annotated[Part, typer.Argument(help="What to write.")] = Part.runs,
+) -> None:
+    """Write a study's runs or posterior as CSV or xlsx. Works while it is running."""
+    with plain_errors():
+        check_format(to)
+        study = Study.open(find_ledger(path))
+        if part is Part.runs:
+            typer.echo(f"Wrote {write_runs(to, study):,} runs to {to}.")
+        elif result := study.result:
+            write_posterior(to, result.posterior.particles, result.posterior.weights)
+            typer.echo(f"Wrote {len(result.posterior.weights):,} weighted particles to {to}.")
+        else:
+            raise ProblemError(f"{path} has no posterior, as its calibration has not finished.")
+
+
+def write_runs(path: Path, study: Study) -> int:
+    """A row for each finished run: its bookkeeping, its parameters and its outputs."""
+    problem = study._engine.problem
+    parameters = problem.space.columns
+    info = [own_name(name, [*parameters, *problem.targets]) for name in _INFO]
+    used, rows = {*info, *parameters}, []
+    # One query, so that the columns agree although runs are still being added.
+    for *known, params, outputs in study._engine.ledger.finished(*_INFO[1:], "params", "outputs"):
+        row = dict(zip(info, known, strict=True)) | flattened(json.loads(params))
+        for name, value in decode_outputs(json.loads(outputs or "{}")).items():
+            row.update(cells_of(OUTPUT_PREFIX + name if name in used else name, value))
+        rows.append(row)
+    header = list(dict.fromkeys([*info, *parameters, *(name for row in rows for name in row)]))
+    write_table(path, header, ([row.get(name) for name in header] for row in rows))
+    return len(rows)
