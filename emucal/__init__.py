@@ -1,6 +1,8 @@
 """Calibrate expensive stochastic simulators with few runs."""
 
 from emucal import metrics
+from emucal.comparison.contest import compare
+from emucal.comparison.result import Comparison
 from emucal.errors import EmucalError, NoMatch, ProblemError, SimulatorError
 from emucal.inference.posterior import Calibration, Posterior
 from emucal.matching.region import Region
@@ -8,8 +10,6 @@ from emucal.problem.distance import Distance
 from emucal.problem.parameters import Choice, Integer, Real, Shares
 from emucal.problem.series import Series
 from emucal.problem.targets import Interval, Value
-from emucal.report.comparison import Comparison
-from emucal.report.contest import compare
 from emucal.runs.command import Command
 from emucal.study import Study
 

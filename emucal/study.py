@@ -9,13 +9,14 @@ from dataclasses import asdict
 from functools import partial
 from typing import Any, Literal
 
-import numpy as np
+import pandas as pd
 
 from emucal.engine import checks
 from emucal.engine.desk import Desk
-from emucal.engine.earlier import CALL, add_earlier
+from emucal.engine.earlier import add_earlier
 from emucal.engine.engine import Engine
 from emucal.engine.identity import check_same_study, stored_problem
+from emucal.engine.scenario import Prediction, predict
 from emucal.errors import NoMatch, ProblemError
 from emucal.inference import stages
 from emucal.inference.kernel import Tolerance
@@ -32,7 +33,10 @@ from emucal.problem.stage import Stage, State
 from emucal.problem.state import from_state, to_state
 from emucal.problem.targets import Target
 from emucal.progress import Status, show_progress
-from emucal.runs.command import Command
+from emucal.report.diagnosis import diagnose
+from emucal.report.finding import Finding
+from emucal.report.sensitivity import sobol_indices, variance_terms
+from emucal.report.snapshot import Snapshot, snapshot
 from emucal.runs.execute import Simulator
 from emucal.runs.executors import check_executor
 from emucal.runs.fingerprint import fingerprint
@@ -78,18 +82,11 @@ class Study:
         seed = whole(seed, "`seed`", least=0)
         self._workers = whole(workers, "`workers`", least=1, most=MAX_WORKERS)
         self._timeout = None if timeout is None else number(timeout, "`timeout`", least=1e-3)
-        if isinstance(simulator, Command):
-            example = problem.space.params(np.full((1, problem.space.dimension), 0.5))[0]
-            # A command stops its own program, wherever it runs, and keeps what that printed.
-            simulator = simulator._for_study(example, problem.targets, self._timeout)
-            self._timeout = None
         if executor is not None:
             check_executor(executor, self._workers)
-            if self._timeout is not None:
-                raise ProblemError(
-                    "An executor cannot stop a function in mid-run, so `timeout` needs a Command "
-                    "there. Use `workers`, or let the function raise when its time is up."
-                )
+        simulator, self._pool_timeout = checks.runnable(
+            simulator, problem.space, problem.targets, self._timeout, executor
+        )
         self._executor = executor
         self._simulator, self._progress, self._trust_runs = simulator, progress, trust_runs
         self._source = None if simulator is None else fingerprint(simulator)
@@ -110,7 +107,9 @@ class Study:
         problem, problem_id = stored_problem(ledger, constraint)
         study = cls.__new__(cls)
         study._engine = Engine(ledger, problem, ledger.setting("seed"), problem_id)
-        study._simulator = study._source = study._timeout = study._executor = None
+        study._simulator = study._source = study._timeout = study._pool_timeout = (
+            study._executor
+        ) = None
         study._workers, study._progress, study._trust_runs = 1, False, False
         return study
 
@@ -253,6 +252,55 @@ class Study:
         with self._writing():
             return add_earlier(self._engine, runs)
 
+    def diagnose(self) -> list[Finding]:
+        """What the modeller should know of the latest call, with next steps. It costs no run."""
+        return diagnose(self._snapshot())
+
+    def sensitivity(self) -> pd.DataFrame:
+        """Sobol indices of each target's expected output over the prior, from emulators."""
+        return sobol_indices(self._snapshot())
+
+    def variance_terms(self) -> pd.DataFrame:
+        """Which variance dominates each target near the match, and whether more runs would help."""
+        return variance_terms(self._snapshot())
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write the verdict, findings, plots and settings as one self-contained HTML file."""
+        from emucal.report.page import write_report  # matplotlib is slow to import
+
+        write_report(self._snapshot(), path)
+
+    def predict(
+        self,
+        scenario: Simulator,
+        budget: int,
+        *,
+        posterior: Posterior | None = None,
+        name: str | None = None,
+    ) -> Prediction:
+        """Run `scenario(params, seed)` at `budget` draws from the latest posterior.
+
+        A call with a `name` resumes when repeated, and continues with a larger budget.
+        """
+        checks.function(scenario, "scenario", "params", "seed")
+        budget = whole(budget, "`budget`", least=2, most=checks.MAX_BUDGET)
+        posterior = checks.posterior(
+            self._engine.problem.space, posterior or self._snapshot().posterior
+        )
+        scenario, timeout = checks.runnable(
+            scenario, self._engine.problem.space, None, self._timeout, self._executor
+        )
+        runners = open_runner(
+            scenario, workers=self._workers, timeout=timeout, executor=self._executor
+        )
+        identity = (None if name is None else str(name), fingerprint(scenario))
+        with (
+            self._engine.ledger.writing(),
+            runners as runner,
+            show_progress(self._progress) as update,
+        ):
+            return predict(self._engine, posterior, identity, budget, runner, update)
+
     @property
     def runs(self) -> Runs:
         return Runs(self._engine.ledger, self._engine.problem.space.columns)
@@ -284,7 +332,10 @@ class Study:
         if self._simulator is None:
             return _raise_if_no_match(self._stored(key, options))
         runners = open_runner(
-            self._simulator, workers=self._workers, timeout=self._timeout, executor=self._executor
+            self._simulator,
+            workers=self._workers,
+            timeout=self._pool_timeout,
+            executor=self._executor,
         )
         with self._writing(), runners as runner, show_progress(self._progress) as update:
             call = engine.begin(key, options, self._source)
@@ -325,8 +376,11 @@ class Study:
             stage = partial(stages.calibrate, tolerance=tolerance, learned=learned)
             yield Desk(self._engine, call, stage)
 
+    def _snapshot(self) -> Snapshot:
+        return snapshot(self._engine)
+
     def _stored(self, key: State, options: State) -> State:
-        for call in self._calls():
+        for call in self._engine.calls():
             wanted = Call(call.id, call.problem, key, options)
             if call.key == key and (state := self._engine.ledger.result(wanted)):
                 return state
@@ -335,16 +389,10 @@ class Study:
             "To make runs, create the Study with its simulator and the same path."
         )
 
-    def _calls(self) -> list[Call]:
-        problem_id = self._engine.ledger.find_problem(self._engine.spec)
-        return [
-            call
-            for call in self._engine.ledger.calls()
-            if call.problem == problem_id and call.key != CALL
-        ]
-
     def _latest(self, kind: str | None = None) -> Call | None:
-        return next((call for call in self._calls() if kind in (None, call.key["call"])), None)
+        return next(
+            (call for call in self._engine.calls() if kind in (None, call.key["call"])), None
+        )
 
     def _check_file(self) -> None:
         engine, source = self._engine, None if self._trust_runs else self._source

@@ -58,6 +58,9 @@ class Emulator:
     def predict(self, x: np.ndarray) -> Prediction:
         return self._prediction(*self._gp.predict(x), self._shape(x))
 
+    def mean(self, x: np.ndarray) -> np.ndarray:
+        return self.offset + self.unit * self._gp.mean(x)
+
     def decide(self, x: np.ndarray, judge: Callable[[Prediction], np.ndarray]) -> np.ndarray:
         """A verdict on `predict(x)`, worked out only as far as each point needs.
 

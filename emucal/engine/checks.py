@@ -5,7 +5,10 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from emucal.errors import ProblemError, suggestion
+from emucal.inference.posterior import Posterior
 from emucal.inference.stages import SAMPLERS
 from emucal.matching.plain import Plain
 from emucal.matching.region import Match, Region
@@ -13,6 +16,7 @@ from emucal.matching.rules import Emulated
 from emucal.problem.checks import number, whole
 from emucal.problem.problem import Problem
 from emucal.problem.space import Space
+from emucal.runs.command import Command
 
 MAX_BUDGET = 1_000_000
 
@@ -35,6 +39,30 @@ def match(space: Space, region: Region | None) -> Match:
     if region._space.spec() != space.spec():
         raise ProblemError("`region` comes from a study with other parameters.")
     return region._match
+
+
+def posterior(space: Space, given: Posterior | None) -> Posterior:
+    if given is None:
+        raise ProblemError("There is no posterior yet. Finish `calibrate` or `abc` first.")
+    if not isinstance(given, Posterior) or given._problem.space.spec() != space.spec():
+        raise ProblemError("`posterior` must be a Posterior over this study's parameters.")
+    return given
+
+
+def runnable(
+    simulator: Any, space: Space, targets: Any, timeout: float | None, executor: Any
+) -> tuple[Any, float | None]:
+    """The simulator as a runner calls it, and the timeout that is left for the runner to keep."""
+    if isinstance(simulator, Command):
+        # A command stops its own program, wherever it runs, and keeps what that printed.
+        example = space.params(np.full((1, space.dimension), 0.5))[0]
+        return simulator._for_study(example, targets, timeout), None
+    if executor is not None and timeout is not None:
+        raise ProblemError(
+            "An executor cannot stop a function in mid-run, so `timeout` needs a Command "
+            "there. Use `workers`, or let the function raise when its time is up."
+        )
+    return simulator, timeout
 
 
 def method(given: str, match: Match) -> str:

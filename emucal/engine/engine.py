@@ -8,13 +8,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from emucal.engine.evidence import Reader
-from emucal.engine.identity import problem_spec
+from emucal.engine.identity import problem_spec, versions
 from emucal.engine.watch import Breakdown, false_start, judged
 from emucal.errors import ProblemError
 from emucal.problem.problem import Evidence, Problem
 from emucal.problem.stage import Batch, Done, History, Stage, State
 from emucal.progress import Status
-from emucal.runs.ledger import Call, Ledger
+from emucal.runs.ledger import SCENARIO, Call, Ledger
 from emucal.runs.records import Outcome, Request, decode_outputs
 from emucal.runs.runners import Runner
 
@@ -71,6 +71,8 @@ class Engine:
         assert 0 < len(step.positions) <= history.left, "a stage must plan within the budget"
         header = (step.stage, step.volume, step.ess, step.state)
         params = self.problem.space.params(step.positions)
+        if not history.batches:
+            self.ledger.set(versions=versions(), batch_size=self.batch_size)
         self.ledger.add_batch(call, header, step.positions, params, self.seed)
         return self.ledger.pending(call)
 
@@ -101,6 +103,15 @@ class Engine:
         if error := false_start(self.problem, self.ledger, call, outcome):
             self.ledger.abandon([call], "false start")
             raise error
+
+    def calls(self) -> list[Call]:
+        """The calls that planned runs of the simulator for this problem, the latest first."""
+        problem_id = self.ledger.find_problem(self.spec)
+        return [
+            call
+            for call in self.ledger.calls()
+            if call.problem == problem_id and call.key["call"] not in ("add_runs", SCENARIO)
+        ]
 
     def status(self, call: Call) -> Status:
         stage, volume, ess = self.ledger.progress(call)

@@ -1,6 +1,10 @@
 """What a study file remembers of its problem, so that runs of different ones are never mixed."""
 
 import json
+import platform
+from contextlib import suppress
+from functools import cache
+from importlib import metadata
 from typing import Any
 
 from emucal.errors import ProblemError
@@ -28,6 +32,16 @@ def problem_spec(problem: Problem) -> dict[str, Any]:
         "allowed_share": problem.space.allowed_share,
         "requirement": code(problem.requirement),
     }
+
+
+@cache
+def versions() -> dict[str, str]:
+    """Of what decides a study's numbers."""
+    found = {"python": platform.python_version()}
+    for package in ("emucal", "numpy", "scipy", "pandas", "scikit-learn", "torch", "gpytorch"):
+        with suppress(metadata.PackageNotFoundError):
+            found[package] = metadata.version(package)
+    return found
 
 
 def stored_problem(ledger: Ledger, constraint: Constraint | None) -> tuple[Problem, int]:

@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from emucal.comparison.contest import Contest
 from emucal.errors import NoMatch
 from emucal.interface import display
 from emucal.interface.comparison_output import FIGURE, TABLE, comparison_text, write_comparison
@@ -30,7 +31,6 @@ from emucal.interface.serve import serve
 from emucal.interface.starter import write_starter
 from emucal.interface.study_file import read_study_file
 from emucal.progress import describe
-from emucal.report.contest import Contest
 from emucal.study import Study
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -171,7 +171,3 @@ def status(
 
 for command in (export, ask, tell, serve):
     app.command()(command)
-
-
-# `serve` reaches these through this module.
-_budget, _plain_errors, _resume_advice = budget_for, plain_errors, resume_advice

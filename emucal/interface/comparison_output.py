@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from emucal.report.comparison import Comparison, as_text
+from emucal.comparison.result import Comparison, as_text
 
 TABLE = "comparison.csv"
 FIGURE = "comparison.png"

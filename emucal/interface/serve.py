@@ -10,6 +10,14 @@ import typer
 from emucal.errors import EmucalError
 from emucal.inference.posterior import Posterior
 from emucal.interface import display
+from emucal.interface.conventions import (
+    DEFAULT_OUT,
+    LEDGER,
+    POSTERIOR,
+    budget_for,
+    plain_errors,
+    resume_advice,
+)
 from emucal.interface.posterior_csv import write_posterior
 from emucal.interface.service.access import TOKEN_VARIABLE, checked_access
 from emucal.interface.study_file import read_study_file
@@ -36,11 +44,9 @@ def serve(
     max_body_mb: Annotated[int, typer.Option(min=1, max=256, help="The largest request.")] = 8,
 ) -> None:
     """Hand out a study's runs over HTTP, to workers in any language."""
-    from emucal.interface import cli
-
-    out = study_file.parent / cli.DEFAULT_OUT if out is None else out
+    out = study_file.parent / DEFAULT_OUT if out is None else out
     folder = out.absolute()  # before a constraint's file can change the working directory
-    with cli._plain_errors(), cli._resume_advice(out):
+    with plain_errors(), resume_advice(out):
         _require_extra()
         from emucal.interface.service import server
         from emucal.interface.service.dispatcher import Dispatcher
@@ -55,8 +61,8 @@ def serve(
             nesting=MAX_NESTING,
         )
         stated = read_study_file(study_file, model=False)
-        budget = cli._budget(budget, stated, study_file)
-        study = stated.study(folder / cli.LEDGER, seed=seed, progress=False)
+        budget = budget_for(budget, stated, study_file)
+        study = stated.study(folder / LEDGER, seed=seed, progress=False)
 
         def conclude() -> Posterior:
             # The call has finished, so this only reads it back, with the warnings of `run`.
@@ -64,9 +70,9 @@ def serve(
                 posterior = study.calibrate(budget, tolerance=stated.calibrate.tolerance).posterior
             for warning in caught:
                 typer.echo(f"Warning: {warning.message}", err=True)
-            write_posterior(folder / cli.POSTERIOR, posterior.particles, posterior.weights)
+            write_posterior(folder / POSTERIOR, posterior.particles, posterior.weights)
             typer.echo(f"{display.posterior_text(posterior)}\n{display.runs_text(study.runs.info)}")
-            typer.echo(f"The posterior is in {out / cli.POSTERIOR}. Ctrl-C ends the service.")
+            typer.echo(f"The posterior is in {out / POSTERIOR}. Ctrl-C ends the service.")
             return posterior
 
         with (

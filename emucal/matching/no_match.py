@@ -27,7 +27,7 @@ def explain_empty(problem: Problem, runs: Evidence, rule: Emulated, best: Popula
     for screen in rule.screens:
         by = 1 if screen is rule.screens[-1] else screen.loose
         for test, score in screen.scores(features).items():
-            for name in _owners(problem, test):
+            for name in owners(problem, test):
                 scores[name] = max(scores.get(name, 0), float(score[0]) / by)
     worst = max(scores.values())
     blamed = [name for name, score in scores.items() if score >= min(rule.cutoff, worst) * 0.9]
@@ -35,7 +35,7 @@ def explain_empty(problem: Problem, runs: Evidence, rule: Emulated, best: Popula
     prior = problem.space.features(problem.space.draw(2000, np.random.default_rng(0)))
     alone: dict[str, np.ndarray] = {}
     for test, score in rule.screens[0].scores(prior).items():
-        for name in _owners(problem, test):
+        for name in owners(problem, test):
             alone[name] = np.maximum(alone.get(name, 0), score)
     doubtful = [name for name in blamed if name not in alone or alone[name].min() >= rule.cutoff]
     # Among targets that are emulated together, only the runs can single one out.
@@ -106,7 +106,7 @@ def describe_miss(problem: Problem, runs: Evidence, name: str) -> str:
     )
 
 
-def _owners(problem: Problem, test: str) -> list[str]:
+def owners(problem: Problem, test: str) -> list[str]:
     """The targets that a test of a `Screen` belongs to."""
     if test in problem.targets or test == FAILURES:
         return [test]

@@ -1,1 +1,1 @@
-"""What studies show: the comparison of methods, and its figure."""
+"""What a study shows: findings, sensitivity, plots and the HTML report."""

@@ -18,6 +18,7 @@ from emucal.runs.records import Outcome, Request
 
 # Why a call was given up: its first runs all failed, or other code has replaced its simulator.
 Abandoned = Literal["false start", "stale"]
+SCENARIO = "scenario"  # the stage of runs that are not the simulator's, and say nothing of it
 Header = tuple[str, float | None, float | None, dict[str, Any]]  # stage, volume, ess, state
 
 _PENDING_WITH_LEASES = (
@@ -192,10 +193,12 @@ class Ledger:
             for batch, stage, state in rows
         ]
 
-    def pending(self, call: Call) -> list[Request]:
+    def pending(self, call: Call, up_to: int = 2**62) -> list[Request]:
+        """The call's unfinished runs, up to that id."""
         rows = self._db.query(
-            "SELECT id, params, seed FROM runs WHERE status = 'pending' AND batch = "
-            "(SELECT max(id) FROM batches WHERE call = ?) ORDER BY id",
+            "SELECT id, params, seed FROM runs WHERE status = 'pending' AND id <= ? AND batch IN "
+            "(SELECT id FROM batches WHERE call = ?) ORDER BY id",
+            up_to,
             call.id,
         )
         return [Request(i, json.loads(params), seed) for i, params, seed in rows]
@@ -229,6 +232,11 @@ class Ledger:
         sql = f"SELECT count(*), total(expires > ?) {_PENDING_WITH_LEASES}"
         pending, leased = self._db.query(sql, now, call.id)[0]
         return pending, int(leased)
+
+    def last_state(self, call: Call) -> dict[str, Any]:
+        sql = "SELECT state FROM batches WHERE call = ? ORDER BY id DESC LIMIT 1"
+        rows = self._db.query(sql, call.id)
+        return json.loads(rows[0][0]) if rows else {}
 
     def count(self, call: Call) -> tuple[int, int]:
         """How many runs the call has planned, and how many of them have finished."""
@@ -273,7 +281,8 @@ class Ledger:
         return self._db.query(
             f"SELECT {', '.join(['runs.id', *fields])} FROM runs "
             "JOIN batches ON batch = batches.id JOIN calls ON call = calls.id "
-            "WHERE status != 'pending' ORDER BY runs.id"
+            "WHERE status != 'pending' AND stage != ? ORDER BY runs.id",
+            SCENARIO,
         )
 
     def finished_as_text(self) -> list[tuple[str, ...]]:
@@ -284,10 +293,10 @@ class Ledger:
         ]
 
     def was_planned(self, run: int) -> bool:
-        sql = (
-            "SELECT 1 FROM runs JOIN batches ON batch = batches.id WHERE runs.id = ? AND stage != ?"
-        )
-        return 0 < run < 2**63 and bool(self._db.query(sql, run, "earlier"))
+        """Whether it is a run of the simulator that a stage asked for."""
+        sql = "SELECT stage FROM runs JOIN batches ON batch = batches.id WHERE runs.id = ?"
+        rows = self._db.query(sql, run) if 0 < run < 2**63 else []
+        return bool(rows) and rows[0][0] not in ("earlier", SCENARIO)
 
     def has_runs(self) -> bool:
         """Whether any run has been planned."""

@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from emucal.comparison.arms import ARMS, LOW_ESS, Trial
 from emucal.inference.posterior import Posterior
 from emucal.problem.parameters import Choice, Integer, Real
 from emucal.problem.space import Space
-from emucal.report.arms import ARMS, LOW_ESS, Trial
 
 # Okabe and Ito's colours. The markers keep the arms apart in grey too.
 _COLOURS = {"emulated": "#0072B2", "plain": "#D55E00", "abc": "#009E73"}

@@ -11,6 +11,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from emucal.comparison.arms import ARMS, Trial, run_arm
+from emucal.comparison.result import Comparison
 from emucal.engine import checks
 from emucal.engine.identity import problem_spec
 from emucal.errors import ProblemError
@@ -20,8 +22,6 @@ from emucal.problem.checks import whole
 from emucal.problem.problem import Problem, Requirement
 from emucal.problem.space import Constraint, Space
 from emucal.problem.targets import Target
-from emucal.report.arms import ARMS, Trial, run_arm
-from emucal.report.comparison import Comparison
 from emucal.runs.execute import Simulator
 from emucal.runs.ledger import dumps
 from emucal.study import Study

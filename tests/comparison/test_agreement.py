@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import emucal as ec
+from emucal.comparison.agreement import agreement
 from emucal.problem.space import Space
-from emucal.report.agreement import agreement
 
 ITEMS = ["a", "b", 3]
 SPACE = Space({"x": stats.norm(), "n": ec.Integer(0, 2), "kind": ec.Choice(ITEMS)})

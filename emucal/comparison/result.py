@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from emucal.comparison.agreement import agreement
+from emucal.comparison.arms import Trial
 from emucal.inference.posterior import Posterior
 from emucal.matching.region import Region
 from emucal.problem.space import Space
-from emucal.report.agreement import agreement
-from emucal.report.arms import Trial
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,7 +62,7 @@ class Comparison:
 
     def plot(self) -> "Figure":
         """Region volume against runs, each arm's effective sample size, and the posteriors."""
-        from emucal.report.comparison_plot import draw  # matplotlib is slow to import
+        from emucal.comparison.plot import draw  # matplotlib is slow to import
 
         return draw(self._space, self._trials, self._budget, self._method)
 

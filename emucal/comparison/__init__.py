@@ -1,0 +1,1 @@
+"""Emulated matching beside plain matching and ABC alone, on one problem."""

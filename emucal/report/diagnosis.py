@@ -1,0 +1,159 @@
+"""Findings in plain words, each with a next step. They cost no run."""
+
+import numpy as np
+
+from emucal.errors import NoMatch
+from emucal.matching.implausibility import FAILURES
+from emucal.matching.no_match import describe_miss, owners
+from emucal.problem.parameters import Choice
+from emucal.report.finding import Finding, listed
+from emucal.report.shape import shape_findings
+from emucal.report.snapshot import Snapshot
+
+LOW_ESS = 30
+_LARGE_TOLERANCE = 1.0  # beside the noise and stated errors; it widens intervals by 40%
+_NOTABLE_FAILURES = 0.02
+
+
+def diagnose(study: Snapshot) -> list[Finding]:
+    """The most serious first."""
+    found = _conflict(study, study.no_match) if study.no_match else []
+    if study.posterior is not None:
+        found += _low_ess(study) + _large_tolerance(study) + shape_findings(study.posterior)
+    return found + _failures(study) + _weak_emulators(study)
+
+
+def _conflict(study: Snapshot, no_match: NoMatch) -> list[Finding]:
+    names, reason = no_match.targets, str(no_match)
+    if not study.region or study.region.volume > 0 or not study.by_wave:
+        return [Finding("conflict", names, "No run matched.", reason.replace("\n", " "))]
+    problem, cutoff = study.problem, study.by_wave[0].cutoff
+    # Only the first wave's emulators saw the whole prior, and dropping a target may lead anywhere.
+    points = np.vstack(
+        [problem.space.draw(20_000, np.random.default_rng(0)), study.evidence.positions]
+    )
+    scores = {name: np.zeros(len(points)) for name in [*problem.targets, FAILURES]}
+    for test, score in study.by_wave[0].screens[0].scores(problem.space.features(points)).items():
+        for name in owners(problem, test):
+            scores[name] = np.maximum(scores[name], score)
+    left = {
+        n: np.max([s for other, s in scores.items() if other != n], axis=0).min() for n in names
+    }
+    cures = [name for name in sorted(left, key=left.__getitem__) if left[name] < cutoff]
+    if len(names) == 1:
+        seen = describe_miss(problem, study.evidence, names[0])
+    else:
+        seen = f"No parameters meet {listed(names)} together."
+    step = "Dropping any one target is not enough for the rest to fit."
+    if cures and len(problem.targets) > 1:
+        step = f"The rest would fit without {' or without '.join(f'{c!r}' for c in cures)}."
+    elif len(problem.targets) == 1:
+        step = "Widen the priors."
+    advice = "Check the data and its units, state a discrepancy, or change the model."
+    return [Finding("conflict", names, seen, f"{step} {advice}")]
+
+
+def _low_ess(study: Snapshot) -> list[Finding]:
+    assert study.posterior is not None and study.status is not None
+    ess = study.posterior.ess
+    if ess >= LOW_ESS:
+        return []
+    budget = int(float(f"{study.status.used * 100 / ess:.2g}"))
+    return [
+        Finding(
+            "low_ess",
+            (),
+            f"The posterior is worth only {ess:.0f} independent draws, so its intervals are rough.",
+            f"Repeat the call with a larger budget; about {budget:,} runs should give 100. The "
+            "runs so far are reused.",
+        )
+    ]
+
+
+def _large_tolerance(study: Snapshot) -> list[Finding]:
+    posterior, problem = study.posterior, study.problem
+    assert posterior is not None
+    scale = posterior._sample.scale.sd
+    added = posterior.tolerance * scale > _LARGE_TOLERANCE * np.hypot(problem.stated, scale)
+    names = tuple(name for name, at in problem.columns.items() if added[at].any())
+    step = "A larger budget lowers it; posterior.adjusted() estimates the posterior without it."
+    if names:
+        seen = (
+            f"The tolerance, {posterior.tolerance:.2g}, is larger than the noise and the stated "
+            f"errors of {listed(names)}, so the intervals are wider than the data warrant."
+        )
+        return [Finding("large_tolerance", names, seen, step)]
+    # Even a small tolerance matters where near misses are far more common than matches.
+    try:
+        exact = posterior.at(0)
+    except NoMatch:
+        return []
+    if exact.ess < LOW_ESS / 2:
+        return []
+    ours, theirs = posterior.summary(), exact.summary()
+    shift = (ours["mean"] - theirs["mean"]).abs() / theirs["sd"]
+    names = tuple(shift.index[shift > max(0.5, 3 / np.sqrt(exact.ess))])
+    if not names:
+        return []
+    seen = (
+        f"The tolerance, {posterior.tolerance:.2g}, moves {listed(names)} away from what the exact "
+        f"matches alone give (they are worth {exact.ess:.0f} draws)."
+    )
+    return [Finding("large_tolerance", names, seen, "Use tolerance=0, which costs no new run.")]
+
+
+def _weak_emulators(study: Snapshot) -> list[Finding]:
+    failed = [c.name for c in study.bank.components if not c.emulator.valid] if study.bank else []
+    names = tuple(dict.fromkeys(name for test in failed for name in owners(study.problem, test)))
+    if not names:
+        return []
+    return [
+        Finding(
+            "weak_emulator",
+            names,
+            f"An emulator of {listed(names)} failed validation and ruled nothing out. The "
+            "posterior rests on real runs and still holds, but it took more of them.",
+            "Look for jumps or rare extreme values in that output; a steadier summary, such as a "
+            "median or a longer average, emulates better.",
+        )
+    ]
+
+
+def _failures(study: Snapshot) -> list[Finding]:
+    info = study.runs.info.loc[study.evidence.ids]
+    failed = (info["status"] != "ok").to_numpy()
+    if failed.sum() < max(2, _NOTABLE_FAILURES * len(failed)):
+        return []
+    cause = info["error"][failed].fillna("").str.strip().str.split("\n").str[-1].mode().iloc[0]
+    seen = (
+        f"{failed.sum()} of {len(failed)} runs failed, most often with: {cause[:200].rstrip('.')}."
+    )
+    name, where, inside = _where(study, failed)
+    if not name:
+        step = "They show no pattern, and each counts as no match. runs.info has their causes."
+        return [Finding("failures", (), seen, step)]
+    there, elsewhere = failed[inside].mean(), failed[~inside].mean()
+    seen += f" Where {where}, {there:.0%} fail; elsewhere, {elsewhere:.0%}."
+    step = (
+        "A failed run is no match, so the posterior avoids those values. If they are possible, "
+        "mend the model; if not, exclude them with a constraint."
+    )
+    return [Finding("failures", (name,), seen, step)]
+
+
+def _where(study: Snapshot, failed: np.ndarray) -> tuple[str, str, np.ndarray]:
+    """The one-parameter rule that best tells failed runs from good ones, if any does clearly."""
+    space, best = study.problem.space, (4.0, "", "", failed)
+    for name, column in space.frame(study.evidence.positions).items():
+        if isinstance(space.priors.get(name), Choice):
+            rules = {f"{name} is {item!r}": column == item for item in column.unique()}
+        else:
+            cuts = column.quantile(np.linspace(0.01, 0.99, 99), interpolation="nearest").unique()
+            rules = {f"{name} ≥ {cut:.3g}": column >= cut for cut in cuts}
+            rules |= {f"{name} ≤ {cut:.3g}": column <= cut for cut in cuts}
+        for where, rule in rules.items():
+            inside = rule.to_numpy()
+            if 0 < inside.sum() < len(inside) and not failed.all() and failed[inside].sum() > 2:
+                z = np.corrcoef(inside, failed)[0, 1] * np.sqrt(len(inside))
+                best = max(best, (z, name, where, inside), key=lambda each: each[0])
+    return best[1:]

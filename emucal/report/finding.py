@@ -1,0 +1,26 @@
+"""What `Study.diagnose` returns."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Something that the modeller should know. `message` ends with the `next_step`."""
+
+    kind: str
+    names: tuple[str, ...]  # parameters or targets
+    observation: str
+    next_step: str
+
+    @property
+    def message(self) -> str:
+        return f"{self.observation} {self.next_step}"
+
+    def __str__(self) -> str:
+        return self.message
+
+
+def listed(names: Iterable[str]) -> str:
+    *most, last = (f"'{name}'" for name in names)
+    return f"{', '.join(most)} and {last}" if most else last

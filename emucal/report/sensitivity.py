@@ -1,0 +1,104 @@
+"""Which parameters move each target over the prior, and which variance term dominates it."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from threadpoolctl import threadpool_limits
+
+from emucal.emulators.emulator import fit_emulator
+from emucal.errors import ProblemError
+from emucal.matching.designs import maximin
+from emucal.matching.no_match import owners
+from emucal.report.snapshot import Snapshot
+
+_MOST_TRAINING = 300
+_MOST_COMPONENTS = 3
+_MOST_TARGETS = 24
+_DRAWS = 2048
+
+
+def sobol_indices(study: Snapshot) -> pd.DataFrame:
+    """First-order and total indices of each target's expected output, over the whole prior.
+
+    The waves' emulators look only near the match, so these are fitted anew, to runs spread over
+    the prior. `doubt` is their own variance, as a share of the output's.
+    """
+    space, runs = study.problem.space, study.evidence[study.evidence.ok]
+    if len(runs) < 10 + 2 * space.dimension:
+        raise ProblemError(
+            f"Sensitivity needs {10 + 2 * space.dimension} good runs; there are {len(runs)}."
+        )
+    features = space.features(runs.positions)
+    rows = (
+        np.arange(len(runs)) if len(runs) <= _MOST_TRAINING else maximin(features, _MOST_TRAINING)
+    )
+    # maximin starts again when a discrete space is used up; replicates serve better than repeats.
+    rows = np.unique(rows)
+    spare = np.setdiff1d(np.arange(len(runs)), rows)
+    rows = np.r_[rows, spare[: max(_MOST_TRAINING - len(rows), 0)]]
+
+    a, b = np.split(stats.qmc.Sobol(2 * space.dimension, rng=0).random(_DRAWS), 2, axis=1)
+    designs = [a, b]
+    for name in space.priors:
+        designs.append(a.copy())
+        designs[-1][:, space.coordinates[name]] = b[:, space.coordinates[name]]
+    points = space.features(np.vstack(designs))
+
+    tables = {}
+    with threadpool_limits(1):
+        for name, at in list(study.problem.columns.items())[:_MOST_TARGETS]:
+            indices = _indices(features[rows], runs.values[rows][:, at], points, len(space.priors))
+            tables[name] = pd.DataFrame(indices, index=list(space.priors))
+    return pd.concat(tables, names=["target", "parameter"])
+
+
+def _indices(
+    x: np.ndarray, values: np.ndarray, points: np.ndarray, count: int
+) -> dict[str, np.ndarray]:
+    """A series' indices are those of its principal components, weighted by their variance."""
+    left, singular, _ = np.linalg.svd(values - values.mean(axis=0), full_matrices=False)
+    varies = singular > max(0.05 * singular[0], 1e-12 * np.abs(values).max())
+    first, total, doubt, whole = np.zeros(count), np.zeros(count), 0.0, 0.0
+    for y in (left * singular).T[varies][:_MOST_COMPONENTS]:
+        emulator = fit_emulator(x, y)
+        f = np.split(emulator.mean(points)[None], count + 2, axis=1)
+        if (variance := np.var(f[:2])) > 0:
+            result = stats.sobol_indices(
+                func={"f_A": f[0], "f_B": f[1], "f_AB": np.array(f[2:])}, n=_DRAWS
+            )
+            first, total = (
+                first + variance * result.first_order,
+                total + variance * result.total_order,
+            )
+        doubt, whole = doubt + emulator.predict(points[:512]).emulator.mean(), whole + variance
+    whole = whole or np.nan  # a constant output has no indices
+    shares = {
+        "first": first / whole,
+        "total": total / whole,
+        "doubt": np.full(count, doubt / (whole + doubt)),
+    }
+    return {name: np.clip(share, 0, 1) for name, share in shares.items()}
+
+
+def variance_terms(study: Snapshot) -> pd.DataFrame:
+    """Per target, each term's share of the implausibility's denominator near the match."""
+    bank, problem = study.bank, study.problem
+    names = ["observation", "discrepancy", "ensemble", "emulator"]
+    rows: dict[str, list[np.ndarray]] = {}
+    if bank is not None and bank.components and study.region is not None:
+        points = study.region._match.population.points
+        if study.posterior is not None:
+            points = study.posterior._runs.positions[np.argsort(-study.posterior.weights)]
+        _, ensemble, emulator = bank.predict(problem.space.features(points[:200]))
+        for i, component in enumerate(bank.components):
+            for name in owners(problem, component.name):
+                observed = problem.observed_share(problem.columns[name])
+                stated = bank.stated[i, i] * np.array([observed, 1 - observed])
+                terms = np.r_[stated, ensemble[i].mean(), emulator[i].mean()]
+                rows.setdefault(name, []).append(terms / terms.sum())
+    table = pd.DataFrame(
+        [np.mean(r, axis=0) for r in rows.values()], list(rows), names, dtype=float
+    )
+    table["dominant"] = [names[i] for i in table.to_numpy().argmax(axis=1)]
+    table["more runs help"] = table["emulator"] > 0.2
+    return table.rename_axis("target")

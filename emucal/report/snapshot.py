@@ -1,0 +1,108 @@
+"""A study as it stands, read from the ledger with no run and no fit. It may be unfinished."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from emucal.emulators.bank import Bank
+from emucal.engine.engine import Engine
+from emucal.errors import NoMatch
+from emucal.inference.guided import Round
+from emucal.inference.pool import Sample
+from emucal.inference.posterior import Posterior
+from emucal.matching.population import survey
+from emucal.matching.region import Match, Region
+from emucal.matching.rules import Emulated
+from emucal.matching.waves import Wave
+from emucal.problem.problem import Evidence, Problem
+from emucal.problem.state import from_state
+from emucal.progress import Status
+from emucal.runs.ledger import Call
+from emucal.runs.table import Runs
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """About the latest `calibrate`, `history_match` or `abc` under the study's targets."""
+
+    problem: Problem
+    evidence: Evidence
+    runs: Runs
+    settings: dict[str, Any]  # the call and its arguments, the seed, and versions
+    status: Status | None = None
+    finished: bool = False
+    region: Region | None = None
+    posterior: Posterior | None = None
+    no_match: NoMatch | None = None
+    bank: Bank | None = None  # the newest emulators
+    by_wave: list[Emulated] = field(default_factory=list)  # the region after each emulated wave
+
+
+def snapshot(engine: Engine) -> Snapshot:
+    ledger, problem = engine.ledger, engine.problem
+    calls = [c for c in engine.calls() if c.key["call"] in ("calibrate", "history_match", "abc")]
+    settings = {"seed": engine.seed, "versions": ledger.setting("versions") or {}}
+    settings["batch_size"] = ledger.setting("batch_size") or 1
+    runs = Runs(ledger, problem.space.columns)
+    if not calls:
+        return Snapshot(problem, engine.evidence(), runs, settings)
+
+    call = calls[0]
+    status, result = engine.status(call), ledger.result(call)
+    # Read last, so that it holds every run of the result even while another process writes.
+    evidence, state = engine.evidence(), result or {}
+    posterior = no_match = None
+    if "posterior" in state:
+        posterior = Posterior(problem, evidence, from_state(Sample, state["posterior"]))
+    if "no_match" in state:
+        no_match = NoMatch(state["no_match"]["message"], state["no_match"]["targets"])
+
+    matching: Call | None = call
+    if call.key["call"] == "abc":
+        earlier = (c for c in calls if c.key["call"] != "abc" and call.key["region"])
+        matching = next(earlier, None)
+    match = _match(engine, matching) if matching else None
+    rule = match.rule if match else None
+    by_wave, bank = [], None
+    if match and isinstance(rule, Emulated) and rule.banks:
+        # A wave that left nothing was replaced by the next, unless it was the last.
+        count = min(sum(row["volume"] > 0 for row in match.waves[:-1]) + 1, len(rule.banks))
+        by_wave = [Emulated(rule.banks[: i + 1], rule.cutoff) for i in range(count)]
+        bank = rule.banks[-1]
+    if "round" in (last := ledger.last_state(call)):
+        bank = from_state(Round, last["round"]).guide.bank
+    region = Region(problem.space, match) if match else None
+    settings |= call.key | call.options
+    finished = result is not None
+    return Snapshot(
+        problem,
+        evidence,
+        runs,
+        settings,
+        status,
+        finished,
+        region,
+        posterior,
+        no_match,
+        bank,
+        by_wave,
+    )
+
+
+def _match(engine: Engine, call: Call) -> Match | None:
+    """The call's region or, while its waves go on, the one that they have left so far."""
+    if "region" in (result := engine.ledger.result(call) or {}):
+        return from_state(Match, result["region"])
+    waves = []
+    for _, state, _ in engine.ledger.batches(call):
+        if "region" in state:
+            return from_state(Match, state["region"])
+        if "wave" in state:
+            waves.append(from_state(Wave, state["wave"]))
+    if not waves:
+        return None
+    banks = [wave.bank for wave in waves if wave.row["volume"] > 0 or wave is waves[-1]]
+    rule = Emulated(banks, call.key.get("cutoff", 3.0))
+    population = survey(engine.problem.space, rule, np.random.default_rng(0))
+    return Match(rule, population, [wave.row for wave in waves], "the waves have not ended")
