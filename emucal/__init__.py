@@ -1,5 +1,8 @@
 """Calibrate expensive stochastic simulators with few runs."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from emucal import metrics
 from emucal.comparison.contest import compare
 from emucal.comparison.result import Comparison
@@ -35,3 +38,13 @@ __all__ = [
     "compare",
     "metrics",
 ]
+
+# matplotlib is slow to import, so `plots` waits for its first use, and is not in `__all__`.
+if TYPE_CHECKING:
+    from emucal import plots as plots
+else:
+
+    def __getattr__(name: str) -> object:
+        if name == "plots":
+            return import_module("emucal.plots")
+        raise AttributeError(f"module 'emucal' has no attribute {name!r}")

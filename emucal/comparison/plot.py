@@ -1,7 +1,6 @@
 """The figure of a comparison."""
 
 import math
-import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,20 +14,31 @@ from emucal.comparison.arms import ARMS, LOW_ESS, Trial
 from emucal.inference.posterior import Posterior
 from emucal.problem.parameters import Choice, Integer, Real
 from emucal.problem.space import Space
+from emucal.report.plots.canvas import Sheet, house_style
+from emucal.report.plots.style import (
+    BLUE,
+    GREEN,
+    VERMILION,
+    fitted,
+    label_rows,
+    log_ticks,
+    round_ticks,
+    say,
+)
 
-# Okabe and Ito's colours. The markers keep the arms apart in grey too.
-_COLOURS = {"emulated": "#0072B2", "plain": "#D55E00", "abc": "#009E73"}
+# The markers keep the arms apart in grey too.
+_COLOURS = {"emulated": BLUE, "plain": VERMILION, "abc": GREEN}
 _MARKERS = {"emulated": "o", "plain": "s", "abc": "^"}
-_VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}  # for the user's names
 _MOST_ITEMS = 6
 
 
+@house_style()
 def draw(space: Space, trials: Sequence[Trial], budget: int, method: str) -> Figure:
     n, seeds = len(space.columns), len(trials) // len(ARMS)
     rows = math.ceil(n / 4)
     columns = math.ceil(n / rows)
     heights = [3.3, 0.4 + rows * min(1.6 + 0.08 * seeds, 2.6)]
-    figure = Figure(figsize=(11, sum(heights) + 0.4), layout="constrained")
+    figure = Sheet(figsize=(11, sum(heights) + 0.4), layout="constrained")
     grid = figure.add_gridspec(2, 1, height_ratios=heights)
     top, bottom = map(figure.add_subfigure, (grid[0], grid[1]))
 
@@ -39,7 +49,6 @@ def draw(space: Space, trials: Sequence[Trial], budget: int, method: str) -> Fig
     for i, name in enumerate(space.columns):
         _marginal(bottom.add_subplot(rows, columns, i + 1), space, name, trials)
     for axes in figure.axes:
-        axes.spines[["top", "right"]].set_visible(False)
         axes.tick_params(labelsize=9)
     figure.legend(handles=_key(trials, method), loc="outside upper center", ncols=4, frameon=False)
     return figure
@@ -68,7 +77,7 @@ def _volumes(axes: Axes, trials: Sequence[Trial]) -> None:
             axes.plot(runs[volume > 0], volume[volume > 0], alpha=0.8, **_style(trial.arm))
     axes.set(title="Region after each wave", xlabel="runs", ylabel="share of the prior")
     if not axes.lines:
-        _say(axes, "no match")
+        say(axes, "no match")
         return
     axes.set_yscale("log")
     low = min(axes.get_ylim()[0], 0.09)
@@ -77,7 +86,7 @@ def _volumes(axes: Axes, trials: Sequence[Trial]) -> None:
         axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
     axes.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
     axes.yaxis.set_minor_formatter(ticker.NullFormatter())
-    axes.xaxis.set_major_locator(_round_ticks(7, whole=True))
+    axes.xaxis.set_major_locator(round_ticks(7, whole=True))
 
 
 def _sizes(axes: Axes, trials: Sequence[Trial], budget: int) -> None:
@@ -97,10 +106,10 @@ def _sizes(axes: Axes, trials: Sequence[Trial], budget: int) -> None:
 
 
 def _marginal(axes: Axes, space: Space, name: str, trials: Sequence[Trial]) -> None:
-    axes.set_title(_fitted(name, 28), fontsize=10, **_VERBATIM)
+    axes.set_title(fitted(name, 28, lines=2), fontsize=10)
     prior = space.priors.get(name)
     if not any(trial.posterior for trial in trials):
-        _say(axes, "no match")
+        say(axes, "no match")
     elif isinstance(prior, Choice):
         _probabilities(axes, name, prior, trials)
     else:
@@ -108,9 +117,9 @@ def _marginal(axes: Axes, space: Space, name: str, trials: Sequence[Trial]) -> N
         low, high = axes.dataLim.intervalx
         if isinstance(prior, Real) and prior.log and high > 30 * low:
             axes.set_xscale("log")
-            axes.xaxis.set_minor_formatter(ticker.NullFormatter())
+            log_ticks(axes.xaxis, low, high)
         else:
-            axes.xaxis.set_major_locator(_round_ticks(5, whole=isinstance(prior, Integer)))
+            axes.xaxis.set_major_locator(round_ticks(5, whole=isinstance(prior, Integer)))
             axes.ticklabel_format(axis="x", scilimits=(-3, 5))
 
 
@@ -122,7 +131,7 @@ def _intervals(axes: Axes, name: str, trials: Sequence[Trial]) -> None:
                 points = trial.posterior.summary().loc[name, ["2.5%", "50%", "97.5%"]]
                 style = _style(arm, hollow=trial.outcome != "ok", size=4)
                 axes.plot(points.to_numpy(), [at] * 3, markevery=[1], **style)
-    _label_rows(axes, ARMS)
+    label_rows(axes, ARMS)
 
 
 def _probabilities(axes: Axes, name: str, prior: Choice, trials: Sequence[Trial]) -> None:
@@ -140,16 +149,10 @@ def _probabilities(axes: Axes, name: str, prior: Choice, trials: Sequence[Trial]
         axes.plot(chance[shown], rows, linestyle="none", **style)
     for boundary in np.arange(len(shown) - 1) + 0.5:
         axes.axhline(boundary, color="0.9", linewidth=0.8)
-    _label_rows(axes, [_fitted(str(prior.items[i]), 12, lines=1) for i in shown])
+    label_rows(axes, [fitted(str(prior.items[i]), 12, lines=1) for i in shown])
     axes.set_xlim(-0.06 * axes.dataLim.x1, 1.06 * axes.dataLim.x1)
     part = f", top {len(shown)} of {len(total)}" * (len(shown) < len(total))
     axes.set_xlabel(f"probability{part}", fontsize=9)
-
-
-def _label_rows(axes: Axes, labels: Sequence[str]) -> None:
-    axes.set_yticks(range(len(labels)), labels, **_VERBATIM)
-    axes.set_ylim(len(labels) - 0.5, -0.5)
-    axes.tick_params(axis="y", length=0)
 
 
 def _style(arm: str, *, hollow: bool = False, size: float = 5) -> dict[str, Any]:
@@ -157,22 +160,6 @@ def _style(arm: str, *, hollow: bool = False, size: float = 5) -> dict[str, Any]
     return style | ({"markerfacecolor": "white", "linewidth": 0.7} if hollow else {})
 
 
-def _round_ticks(most: int, *, whole: bool) -> ticker.Locator:
-    return ticker.MaxNLocator(most, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=2 - whole)
-
-
 def _spread(n: int, width: float) -> np.ndarray:
     """`n` offsets around 0, within `width`."""
     return np.linspace(-width / 2, width / 2, n + 2)[1:-1]
-
-
-def _fitted(text: str, width: int, lines: int = 2) -> str:
-    """Too long a name loses its middle, since similar names tend to differ at an end."""
-    if len(text) > (room := width * lines):
-        text = f"{text[: room // 2]}…{text[1 - room // 2 :]}"
-    return textwrap.fill(text, width)
-
-
-def _say(axes: Axes, text: str) -> None:
-    axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", va="center", color="0.4")
-    axes.set(xticks=[], yticks=[])

@@ -1,0 +1,62 @@
+"""Figures of a study, finished or not. None costs a run, or touches pyplot.
+
+Each returns a matplotlib Figure, or raises ProblemError saying why there is nothing to draw yet.
+"""
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from emucal.errors import ProblemError
+from emucal.report import plots as _plots
+from emucal.report.snapshot import Snapshot
+from emucal.study import Study
+
+__all__ = ["budget", "fit", "outputs", "posterior", "region", "sensitivity", "validation"]
+
+
+def posterior(study: Study) -> Figure:
+    """The posterior over the prior, for each parameter and in pairs."""
+    return _plots.posterior(_snapshot(study))
+
+
+def region(study: Study) -> Figure:
+    """The region's minimum implausibility and optical depth, wave by wave."""
+    return _plots.region(_snapshot(study))
+
+
+def outputs(study: Study) -> Figure:
+    """The runs' outputs against the targets, stage by stage."""
+    return _plots.outputs(_snapshot(study))
+
+
+def fit(study: Study) -> Figure:
+    """The confirmed runs against the targets; with no posterior, the nearest runs."""
+    return _plots.fit(_snapshot(study))
+
+
+def validation(study: Study) -> Figure:
+    """The newest emulators' leave-one-out predictions."""
+    return _plots.validation(_snapshot(study))
+
+
+def sensitivity(study: Study, table: pd.DataFrame | None = None) -> Figure:
+    """Sobol indices over the prior. `table`, from `study.sensitivity()`, saves their fits."""
+    if table is not None and not (
+        isinstance(table, pd.DataFrame)
+        and len(table)
+        and list(table.index.names) == ["target", "parameter"]
+        and {"first", "total", "doubt"} <= set(table.columns)
+    ):
+        raise ProblemError("`table` must be what `study.sensitivity()` gave, or some of its rows.")
+    return _plots.sensitivity(_snapshot(study), table)
+
+
+def budget(study: Study) -> Figure:
+    """Where the runs and their time went, by stage and status."""
+    return _plots.budget(_snapshot(study))
+
+
+def _snapshot(study: Study) -> Snapshot:
+    if not isinstance(study, Study):
+        raise ProblemError(f"A plot takes the Study itself, not a {type(study).__name__}.")
+    return study._snapshot()

@@ -1,0 +1,82 @@
+"""Sobol indices: bars for a few targets, and a table of colours for many."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from emucal.report.plots.canvas import house_style, sheet
+from emucal.report.plots.style import BLUE, SKY, fitted, label_rows, say
+from emucal.report.sensitivity import sobol_indices
+from emucal.report.snapshot import Snapshot
+
+_TITLE = "Sensitivity over the prior"
+_MOST_PARAMETERS = 20
+_MOST_WITH_BARS = 4
+_DOUBTFUL = 0.1
+
+
+@house_style()
+def sensitivity(study: Snapshot, table: pd.DataFrame | None = None) -> Figure:
+    """`table` is the study's `sobol_indices`, if they are at hand."""
+    table = sobol_indices(study) if table is None else table
+    names = list(table.index.unique("target"))
+    reach = table["total"].fillna(0).groupby("parameter", sort=False).max()
+    order = list(reach.sort_values(ascending=False, kind="stable").index[:_MOST_PARAMETERS])
+    note = "Sobol indices: each parameter's share of the variance of the expected output."
+    if len(order) < len(reach):
+        note += f" Showing the {len(order)} most influential of {len(reach)} parameters."
+    if len(names) < len(study.problem.targets):
+        note += f" They cover {len(names)} of {len(study.problem.targets)} targets."
+    if (table["doubt"] > _DOUBTFUL).any():
+        note += " * The emulator is unsure of this output: read its indices as a ranking only."
+    by_target = {name: table.loc[name].reindex(order) for name in names}
+    labels = [fitted(name, 30, lines=2) for name in order]
+    return (_bars if len(names) <= _MOST_WITH_BARS else _colours)(note, by_target, labels)
+
+
+def _label(name: str, indices: pd.DataFrame, width: int, lines: int) -> str:
+    return fitted(name, width, lines) + " *" * bool((indices["doubt"] > _DOUBTFUL).any())
+
+
+def _bars(note: str, by_target: dict[str, pd.DataFrame], labels: list[str]) -> Figure:
+    key = [Patch(color=BLUE, label="alone (first order)")]
+    key.append(Patch(color=SKY, label="with interactions (total)"))
+    figure = sheet(_TITLE, note, 1.2 + 0.34 * len(labels), key)
+    grid = figure.subplots(1, len(by_target), sharey=True, squeeze=False)[0]
+    rows = np.arange(len(labels))
+    for axes, (name, indices) in zip(grid, by_target.items(), strict=True):
+        axes.set_title(_label(name, indices, 70 // len(grid), 3))
+        if indices["total"].isna().all():
+            say(axes, "constant")
+            continue
+        axes.barh(rows - 0.18, indices["first"], 0.36, color=BLUE, label="first")
+        axes.barh(rows + 0.18, indices["total"], 0.36, color=SKY, label="total")
+        axes.set(xlim=(0, 1.02), xlabel="share of variance", axisbelow=True)
+        axes.set_xticks([0, 0.5, 1], ["0", "0.5", "1"])
+        axes.tick_params(axis="y", length=0)
+        axes.grid(axis="x", color="0.9")
+    label_rows(grid[0], labels)
+    return figure
+
+
+def _colours(note: str, by_target: dict[str, pd.DataFrame], labels: list[str]) -> Figure:
+    total = np.array([indices["total"] for indices in by_target.values()]).T
+    note += " Cells give the total index, interactions included, in percent from 5."
+    note += " A grey column is a constant output." * bool(np.isnan(total).any())
+    names = [_label(n, i, 26, 1 + (len(by_target) <= 16)) for n, i in by_target.items()]
+    longest = max(len(line) for name in names for line in name.split("\n"))
+    upright = (longest + 1) * len(names) > 75
+    figure = sheet(_TITLE, note, 1 + 0.32 * max(len(labels), 3) + 0.07 * longest * upright)
+    axes = figure.add_subplot(facecolor="0.85")
+    x, y = np.arange(len(names)), np.arange(len(labels))
+    edges = np.r_[x, len(x)] - 0.5, np.r_[y, len(y)] - 0.5
+    mesh = axes.pcolormesh(*edges, total, cmap="Blues", vmin=0, vmax=1, ec="white", lw=0.5)
+    for row, column in np.argwhere(total >= 0.05):
+        share = total[row, column]
+        colour = "white" if share > 0.55 else "black"
+        axes.text(column, row, f"{100 * share:.0f}", color=colour, size=7, ha="center", va="center")
+    axes.set_xticks(x, names, rotation=90 * upright)
+    label_rows(axes, labels)
+    figure.colorbar(mesh, label="total index", pad=0.02, aspect=30)
+    return figure

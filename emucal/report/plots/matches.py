@@ -1,0 +1,99 @@
+"""How well the confirmed runs fit the targets or, failing those, the nearest runs."""
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from emucal.problem.problem import Problem
+from emucal.report.plots import targets
+from emucal.report.plots.canvas import house_style, panels
+from emucal.report.plots.style import BLUE, fitted, round_ticks
+from emucal.report.snapshot import Snapshot
+
+_BANDS = {"95%": 0.2, "50%": 0.4}  # and their opacity
+_MOST_WITH_GAPS = 6  # panels; beyond this a series gets only one
+
+
+@house_style()
+def fit(study: Snapshot) -> Figure:
+    problem = study.problem
+    if study.posterior is not None:
+        runs, weights, kind = study.posterior._runs, study.posterior.weights, "confirmed runs"
+        title, colour = "The confirmed runs against the targets", BLUE
+        note = (
+            f"{len(runs):,} runs, by weight, at tolerance {study.posterior.tolerance:.3g}. They "
+            "were chosen for fitting, so fresh runs at their parameters would scatter more."
+        )
+    else:
+        good = targets.good_runs(study)
+        runs, kind = targets.nearest(problem, good), "nearest runs"
+        weights = np.full(len(runs), 1 / len(runs))
+        title, colour = "The nearest runs against the targets", "0.3"
+        why = "Nothing matched" if study.no_match else "There is no posterior yet"
+        note = f"{why}. These are the {len(runs)} nearest of {len(good):,} good runs, not matches."
+    names, partial = targets.worst_fitted(study, runs, weights)
+    curves = [name for name in names if targets.is_curve(problem, name)]
+    gaps = curves if len(names) + len(curves) <= _MOST_WITH_GAPS else []
+
+    key: list[Artist] = targets.target_key(problem, names)
+    if len(curves) < len(names):
+        key.append(Patch(color=colour, alpha=0.75, lw=0, label=kind))
+    if curves:
+        key.append(Line2D([], [], color=colour, label=f"median of the {kind}"))
+        key += [Patch(color=colour, alpha=a, lw=0, label=f"middle {b}") for b, a in _BANDS.items()]
+    figure, grid, width = panels(title, note + partial, len(names) + len(gaps), key, height=2.1)
+    free = iter(grid)
+    for name in names:
+        axes, values = next(free), runs.values[:, problem.columns[name]]
+        axes.set_title(fitted(name, width))
+        if name not in curves:
+            _histogram(axes, values[:, 0], weights, colour)
+            axes.set_xlabel(targets.quantity(problem, name))
+            targets.mark_range(axes, problem, name, upright=True)
+            continue
+        _bands(axes, problem, name, values, weights, colour, less=0)
+        if name in gaps:
+            # On the scale of the whole curve, a close fit and a poor one look alike.
+            axes, observed = next(free), problem.low[problem.columns[name]]
+            axes.set_title(fitted(name, width) + "\nminus the observed")
+            _bands(axes, problem, name, values, weights, colour, less=observed)
+    return figure
+
+
+def _histogram(axes: Axes, x: np.ndarray, weights: np.ndarray, colour: str) -> None:
+    bins = int(np.clip(1.5 * (weights**2).sum() ** -0.5, 6, 30))
+    whole = bool((x == x.round()).all() and np.abs(x).max() < 1e14)
+    if whole:
+        step = np.ceil((np.ptp(x) + 1) / (2 * bins))
+        edges = np.arange(x.min(), x.max() + step + 0.5, step) - 0.5
+    elif np.ptp(x) > 1e-12 * np.abs(x).max():
+        edges = np.linspace(x.min(), x.max(), bins + 1)
+    else:
+        edges = x[0] + np.array([-1e-3, 1e-3]) * abs(x[0])
+    shares = np.histogram(x, edges, weights=weights)[0]
+    # The outline keeps the runs visible when the target is far away.
+    axes.stairs(shares, edges, fill=True, fc=colour, ec=colour, lw=1, alpha=0.75, label="runs")
+    axes.set_yticks([])
+    axes.spines["left"].set_visible(False)
+    axes.xaxis.set_major_locator(round_ticks(5, whole=whole))
+
+
+def _bands(
+    axes: Axes,
+    problem: Problem,
+    name: str,
+    values: np.ndarray,
+    weights: np.ndarray,
+    colour: str,
+    less: np.ndarray | float,
+) -> None:
+    times, at = targets.time_axis(axes, problem, name), problem.columns[name]
+    levels = [0.025, 0.25, 0.5, 0.75, 0.975]
+    q = np.quantile(values - less, levels, axis=0, weights=weights, method="inverted_cdf")
+    for i, (label, alpha) in enumerate(_BANDS.items()):
+        axes.fill_between(times, q[i], q[-1 - i], color=colour, alpha=alpha, lw=0, label=label)
+    axes.plot(times, q[2], color=colour, lw=1.3, label="median")
+    targets.mark_series(axes, times, problem.low[at] - less, problem.stated[at])

@@ -1,0 +1,170 @@
+"""The posterior over the prior: each parameter alone, and in pairs."""
+
+import math
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from emucal.errors import ProblemError
+from emucal.report.plots.canvas import house_style, sheet
+from emucal.report.plots.scales import Scale, narrowing, prior_draws, scale_of
+from emucal.report.plots.style import BLUE, GREY
+from emucal.report.snapshot import Snapshot
+
+_MOST_IN_TRIANGLE = 5
+_MOST_MARGINALS = 24
+_MOST_DOTS = 2000
+_ACROSS = 4
+
+
+@dataclass(frozen=True)
+class _Draws:
+    prior: pd.DataFrame
+    particles: pd.DataFrame
+    weights: np.ndarray
+
+
+@house_style()
+def posterior(study: Snapshot) -> Figure:
+    if study.posterior is None:
+        why = "nothing matched" if study.no_match else "no `calibrate` or `abc` has finished"
+        raise ProblemError(f"There is no posterior to draw: {why}.")
+    space, found = study.problem.space, study.posterior
+    draws = _Draws(prior_draws(space), found.particles, found.weights)
+    scales = [scale_of(space, name, draws.particles, draws.weights) for name in space.columns]
+    note = (
+        f"{len(draws.weights):,} confirmed runs, with an effective sample size of {found.ess:.0f}, "
+        f"at tolerance {found.tolerance:.3g}."
+    )
+    if len(scales) > 1:
+        note += " A dot's area is its weight."
+    if len(scales) > _MOST_MARGINALS:
+        note += f" Showing the {_MOST_MARGINALS} most narrowed of {len(scales)} parameters."
+        gain = {s: narrowing(s, draws.prior, draws.particles, draws.weights) for s in scales}
+        kept = sorted(scales, key=lambda s: -gain[s])[:_MOST_MARGINALS]
+        scales = [s for s in scales if s in kept]
+    scales = [s.zoomed(s.place(draws.particles)) for s in scales]
+    return (_triangle if len(scales) <= _MOST_IN_TRIANGLE else _gallery)(scales, draws, note)
+
+
+def _sheet(note: str, height: float) -> Figure:
+    key = [Patch(color=BLUE, alpha=0.75, label="posterior"), Patch(color=GREY, label="prior")]
+    return sheet("The posterior over the prior", note, height, key)
+
+
+def _triangle(scales: list[Scale], draws: _Draws, note: str) -> Figure:
+    n = len(scales)
+    height = min(1.2 + 2.2 * n, 8.6)
+    figure = _sheet(note, height)
+    grid = figure.add_gridspec(n, n)
+    for row, down in enumerate(scales):
+        for column, across in enumerate(scales[: row + 1]):
+            axes = figure.add_subplot(grid[row, column])
+            if row == column:
+                _marginal(axes, across, draws)
+            else:
+                _pair(axes, across, down, draws)
+                down.apply(axes, "y", int(11 * height / n), named=column == 0)
+            across.apply(axes, "x", 95 // n, named=row == n - 1)
+    return figure
+
+
+def _gallery(scales: list[Scale], draws: _Draws, note: str) -> Figure:
+    rows = math.ceil(len(scales) / _ACROSS)
+    pairs = _most_dependent(scales, draws)
+    note += (
+        f" The last row shows the {len(pairs)} most dependent of {math.comb(len(scales), 2)} pairs."
+    )
+    figure = _sheet(note, 1.45 * rows + 2.6)
+    # Apart, so that the pairs' labels take no room from the marginals.
+    outer = figure.add_gridspec(2, 1, height_ratios=[1.45 * rows, 2.6])
+    top, bottom = outer[0].subgridspec(rows, _ACROSS), outer[1].subgridspec(1, len(pairs))
+    for i, scale in enumerate(scales):
+        axes = figure.add_subplot(top[i])
+        _marginal(axes, scale, draws)
+        scale.apply(axes, "x", 26)
+    for i, (across, down) in enumerate(pairs):
+        axes = figure.add_subplot(bottom[i])
+        _pair(axes, across, down, draws)
+        across.apply(axes, "x", 24)
+        down.apply(axes, "y", 24)
+    return figure
+
+
+def _most_dependent(scales: list[Scale], draws: _Draws) -> list[tuple[Scale, Scale]]:
+    """By the mutual information of thirds, which sees curved ridges and unordered items too."""
+    thirds = {}
+    for scale in scales:
+        x = np.nan_to_num(scale.place(draws.particles))
+        cuts = np.quantile(x, [1 / 3, 2 / 3], weights=draws.weights, method="inverted_cdf")
+        thirds[scale] = x.astype(int) if scale.items else np.searchsorted(cuts, x)
+
+    def information(pair: tuple[Scale, Scale]) -> float:
+        a, b = thirds[pair[0]], thirds[pair[1]]
+        joint = np.zeros((a.max() + 1, b.max() + 1))
+        np.add.at(joint, (a, b), draws.weights)
+        apart, seen = np.outer(joint.sum(axis=1), joint.sum(axis=0)), joint > 0
+        by_chance = a.max() * b.max() * (draws.weights**2).sum() / 2
+        return float(joint[seen] @ np.log(joint[seen] / apart[seen]) - by_chance)
+
+    return sorted(combinations(scales, 2), key=information, reverse=True)[:3]
+
+
+def _marginal(axes: Axes, scale: Scale, draws: _Draws) -> None:
+    x = scale.place(draws.particles)
+    # About the root of the effective sample size in bins, across the part that holds particles.
+    filled = np.flatnonzero(np.histogram(x, fine := scale.edges(100))[0])
+    share = (np.ptp(filled) + 1) / (len(fine) - 1)
+    bins = np.clip((draws.weights**2).sum() ** -0.5 / share, 20 if scale.whole else 8, 60)
+    edges = scale.edges(int(bins))
+    before = np.histogram(scale.place(draws.prior), edges)[0] / len(draws.prior)
+    after = np.histogram(x, edges, weights=draws.weights)[0]
+    if scale.whole and edges[1] - edges[0] == 1:
+        axes.bar(edges[:-1] + 0.5, before, 0.9, color=GREY, label="prior")
+        axes.bar(edges[:-1] + 0.5, after, 0.6, color=BLUE, alpha=0.75, label="posterior")
+    else:
+        axes.stairs(before, edges, fill=True, color=GREY, label="prior")
+        axes.stairs(after, edges, fill=True, color=BLUE, alpha=0.75, label="posterior")
+    axes.set_yticks([])
+    axes.spines["left"].set_visible(False)
+
+
+def _pair(axes: Axes, across: Scale, down: Scale, draws: _Draws) -> None:
+    if all(s.whole and s.high - s.low < 25 for s in (across, down)):
+        _bubbles(axes, across, down, draws)
+        return
+    rng = np.random.default_rng(0)
+
+    def places(frame: pd.DataFrame) -> list[np.ndarray]:
+        """Whole numbers are jittered, or their dots would hide one another."""
+        return [
+            s.place(frame) + s.whole * rng.uniform(-0.3, 0.3, len(frame)) for s in (across, down)
+        ]
+
+    x, y = places(draws.prior[:512])
+    axes.scatter(x, y, 5, GREY, linewidths=0, label="prior")
+    rows, weights = np.arange(len(draws.weights)), draws.weights
+    if len(rows) > _MOST_DOTS:
+        rows, weights = np.unique(rng.choice(rows, _MOST_DOTS, p=weights), return_counts=True)
+    area = weights * min(14 * weights.sum() / (weights**2).sum(), 90 / weights.max())
+    x, y = places(draws.particles.iloc[rows])
+    axes.scatter(x, y, area, BLUE, alpha=0.6, linewidths=0, label="posterior")
+
+
+def _bubbles(axes: Axes, across: Scale, down: Scale, draws: _Draws) -> None:
+    """One dot a cell, the prior's on the same scale as the posterior's."""
+    edges = [s.edges(25) for s in (across, down)]
+    x, y = np.meshgrid(edges[0][:-1] + 0.5, edges[1][:-1] + 0.5, indexing="ij")
+    before, after = (
+        np.histogram2d(across.place(frame), down.place(frame), edges, weights=weights)[0]
+        for frame, weights in ((draws.prior, None), (draws.particles, draws.weights))
+    )
+    before = before / len(draws.prior)
+    unit = min(130 / max(x.shape), 20) ** 2 / max(before.max(), after.max())
+    axes.scatter(x, y, unit * before, GREY, linewidths=0, label="prior")
+    axes.scatter(x, y, unit * after, BLUE, alpha=0.75, linewidths=0, label="posterior")

@@ -1,0 +1,133 @@
+"""Drawing targets, and choosing which of many to draw."""
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from emucal.errors import ProblemError
+from emucal.problem.distance import Distance
+from emucal.problem.problem import Evidence, Problem
+from emucal.problem.series import Series
+from emucal.report.plots.style import VERMILION, dot, round_ticks
+from emucal.report.snapshot import Snapshot
+
+MOST_TARGETS = 12
+_NEAREST = 20
+_MOST_MARKERS = 60
+
+
+def good_runs(study: Snapshot) -> Evidence:
+    runs = study.evidence[study.evidence.ok]
+    if not len(runs):
+        why = "none of the runs gave usable ones" if len(study.runs) else "no run has finished"
+        raise ProblemError(f"There are no outputs to draw: {why}.")
+    return runs
+
+
+def nearest(problem: Problem, runs: Evidence) -> Evidence:
+    """The runs that miss least. A series counts as one target."""
+    squares = (problem.gap(runs.values) / _unit(problem, runs)) ** 2
+    miss = sum(squares[:, at].mean(axis=1) for at in problem.columns.values())
+    return runs[np.argsort(miss, kind="stable")[: np.clip(len(runs) // 5, 1, _NEAREST)]]
+
+
+def worst_fitted(study: Snapshot, best: Evidence, weights: np.ndarray) -> tuple[list[str], str]:
+    """The targets to draw, and a sentence if that is not all of them."""
+    problem, names = study.problem, list(study.problem.targets)
+    if len(names) <= MOST_TARGETS:
+        return names, ""
+    bias = (weights @ problem.gap(best.values) / _unit(problem, best)) ** 2
+    blamed = study.no_match.targets if study.no_match else []
+    names.sort(key=lambda name: (name not in blamed, -bias[problem.columns[name]].mean()))
+    return names[
+        :MOST_TARGETS
+    ], f" Showing the {MOST_TARGETS} worst fitted of {len(names)} targets."
+
+
+def _unit(problem: Problem, runs: Evidence) -> np.ndarray:
+    """Quartiles, where they differ, since a few wild runs would hide a target's misses."""
+    spread = np.ptp(np.quantile(runs.values, [0.25, 0.75], axis=0), axis=0) / 1.35
+    unit = np.hypot(problem.stated, np.where(spread > 0, spread, runs.values.std(axis=0)))
+    return np.maximum(unit, 1e-9 * np.abs(problem.anchor) + 1e-100)
+
+
+def is_curve(problem: Problem, name: str) -> bool:
+    return len(problem.columns[name]) > 1
+
+
+def quantity(problem: Problem, name: str) -> str:
+    """What a target's axis shows, where that is not the output itself."""
+    target = problem.targets[name]
+    if not isinstance(target, Distance):
+        return ""
+    return f"error ({target.metric})" if isinstance(target.metric, str) else "error"
+
+
+def mark_range(axes: Axes, problem: Problem, name: str, *, upright: bool) -> None:
+    """Call it after the runs are drawn: an open end reaches as far as the axis does."""
+    (at,) = problem.columns[name]
+    low, high, reach = problem.low[at], problem.high[at], 2 * problem.stated[at]
+    line, span = (axes.axvline, axes.axvspan) if upright else (axes.axhline, axes.axhspan)
+    ends = sorted({end for end in (low, high) if np.isfinite(end)})
+    for end in ends:
+        line(end, color=VERMILION, lw=1.4, label="target", zorder=3)
+    data = axes.dataLim.intervalx if upright else axes.dataLim.intervaly
+    seen = np.r_[data, [end for end in (low - reach, high + reach) if np.isfinite(end)]]
+    axis = axes.xaxis if upright else axes.yaxis
+    forth = axis.get_transform()
+    first, last = forth.transform(np.array([seen.min(), seen.max()]))
+    margin = 0.06 * (last - first) or 0.06 * abs(last) or 1
+    first, last = forth.inverted().transform(np.array([first - margin, last + margin]))
+    if low < high or reach:
+        band = max(low - reach, first), min(high + reach, last)
+        span(*band, color=VERMILION, alpha=0.14, lw=0, zorder=0, label="target range")
+    (axes.set_xlim if upright else axes.set_ylim)(first, last)
+
+
+def time_axis(axes: Axes, problem: Problem, name: str) -> np.ndarray:
+    """Set the axis up for a series, and give the place of each of its columns."""
+    target = problem.targets[name]
+    assert isinstance(target, Series)
+    if not vars(target)["_dated"]:
+        axes.set_xlabel("point" if target.times is None else "time")
+        axes.xaxis.set_major_locator(round_ticks(5, whole=not (target._clock % 1).any()))
+        return target._clock
+    locator = dates.AutoDateLocator(tz="UTC", minticks=2, maxticks=6)
+    # Coarser steps than matplotlib's, which warns when it has none that gives so few ticks.
+    locator.intervald[dates.MONTHLY] = [1, 2, 3, 4, 6, 12]
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz="UTC"))
+    return dates.date2num(pd.to_datetime(target._clock, unit="D").to_numpy())
+
+
+def mark_series(axes: Axes, times: np.ndarray, observed: np.ndarray, stated: np.ndarray) -> None:
+    if len(times) > _MOST_MARKERS:
+        axes.plot(times, observed, color=VERMILION, lw=1, label="target", zorder=4)
+        low, high = observed - 2 * stated, observed + 2 * stated
+        axes.fill_between(times, low, high, color=VERMILION, alpha=0.14, lw=0)
+        return
+    axes.plot(
+        times, observed, "o", color=VERMILION, ms=4, mec="white", mew=0.5, label="target", zorder=4
+    )
+    if stated.any():
+        axes.vlines(times, observed - 2 * stated, observed + 2 * stated, VERMILION, lw=1, zorder=3)
+
+
+def target_key(problem: Problem, names: list[str]) -> list[Artist]:
+    curves = [name for name in names if is_curve(problem, name)]
+    single = [problem.columns[name][0] for name in names if name not in curves]
+    key: list[Artist] = []
+    if single:
+        key.append(Line2D([], [], color=VERMILION, label="target"))
+    if problem.stated[single].any():
+        key.append(Patch(color=VERMILION, alpha=0.14, lw=0, label="target ± 2 stated sd"))
+    elif (problem.low < problem.high)[single].any():
+        key.append(Patch(color=VERMILION, alpha=0.14, lw=0, label="what matches"))
+    if curves:
+        stated = any(problem.stated[problem.columns[name]].any() for name in curves)
+        key.append(dot("observed" + " ± 2 stated sd" * stated, VERMILION))
+    return key
