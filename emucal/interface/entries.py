@@ -77,10 +77,9 @@ def _series_from_file(entry: dict[str, Any], where: str, folder: Path) -> Series
     from emucal.tables.observations import read_series
 
     stated = schema.FileSeriesTarget.parse(entry, f"{where}, which is a series from a file")
-    path = folder / stated.file.replace("\\", "/")
     errors = {"discrepancy", "correlation"} | (set() if isinstance(stated.sd, str) else {"sd"})
     options = stated.model_dump(exclude={"file", *errors}, exclude_none=True)
-    read = _build(where, read_series, path, **options)
+    read = _build(where, read_series, stated.path(folder), **options)
     return _build(where, Series, **read | stated.model_dump(include=errors, exclude_none=True))
 
 

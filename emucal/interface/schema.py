@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable
 from datetime import date, datetime
 from math import inf
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
@@ -80,7 +81,30 @@ class Calibrate(Table):
     scheduler: str | None = Field(None, min_length=1)
     batch_size: int = Field(1, gt=0)
     summaries: Literal["learned"] | None = None
-    earlier_runs: list[str] = Field([], description='a list of files, like ["old.csv"]')
+    earlier_runs: list[str | dict[str, Any]] = Field(
+        [], description='a list of files, like ["old.csv"] or [{ file = "old.csv", decimal = "," }]'
+    )
+
+
+class TableFile(Table):
+    """A file of rows and columns, and the options that settle how it is read."""
+
+    file: str
+    encoding: str | None = None
+    decimal: str | None = None
+    dates: str | None = None
+    sheet: str | None = None
+
+    def path(self, folder: Path) -> Path:
+        return folder / self.file.replace("\\", "/")
+
+
+class EarlierRuns(TableFile):
+    columns: dict[str, str] = Field({}, description='like { sheep = "count sheep" }')
+    where: dict[str, str | bool | int | float] = Field(
+        {}, description='one value for each column, like { "wolves?" = true }'
+    )
+    ignore: list[str] = Field([], description='a list of columns, like ["label"]')
 
 
 class RealPrior(Table):
@@ -122,8 +146,7 @@ class SeriesTarget(Table):
     correlation: float = 0
 
 
-class FileSeriesTarget(Table):
-    file: str
+class FileSeriesTarget(TableFile):
     column: str
     time: str | None = None
     sd: float | list[float] | str | None = Field(
@@ -131,10 +154,6 @@ class FileSeriesTarget(Table):
     )
     discrepancy: float | list[float] = Field(0.0, description=_PER_POINT)
     correlation: float = 0
-    encoding: str | None = None
-    decimal: str | None = None
-    dates: str | None = None
-    sheet: str | None = None
 
 
 class DistanceTarget(Table):

@@ -1,5 +1,6 @@
 """A study file, read and checked."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,6 +18,12 @@ from emucal.runs.command import Command
 from emucal.runs.execute import Simulator
 from emucal.study import Study
 
+_PYTHON_OPTION = re.compile(r"\b(columns|where|ignore|encoding|decimal|dates|sheet)=")
+_IN_TOML = (
+    "\nIn a study file, options are written like this: earlier_runs = "
+    '[{ file = "old.csv", columns = { name = "its header" }, where = { "a column" = 1 } }]'
+)
+
 
 @dataclass(frozen=True)
 class StudyFile:
@@ -29,7 +36,7 @@ class StudyFile:
     constraint: FileFunction | None
     requirement: FileFunction | None
     calibrate: schema.Calibrate
-    earlier_runs: list[Path]
+    earlier_runs: list[tuple[Path, dict[str, Any]]]  # each file, and its options for `add_runs`
 
     def study(self, path: Path | None, *, seed: int | None = None, **options: Any) -> Study:
         """The study, stored at `path`, with its earlier runs. `options` go to `Study`."""
@@ -48,8 +55,12 @@ class StudyFile:
             requirement=self.requirement,
             **options,
         )
-        for file in self.earlier_runs:
-            study.add_runs(file)
+        for file, reading in self.earlier_runs:
+            try:
+                study.add_runs(file, **reading)
+            except ProblemError as error:
+                advice = _IN_TOML if _PYTHON_OPTION.search(str(error)) else ""
+                raise ProblemError(f"'earlier_runs' in [calibrate]: {error}{advice}") from None
         return study
 
     @contextmanager
@@ -78,6 +89,7 @@ def _interpret(tables: dict[str, Any], folder: Path, model: bool) -> StudyFile:
     simulator = schema.Simulator.parse(tables.get("simulator", {}), "[simulator]")
     calibrate = schema.Calibrate.parse(tables.get("calibrate", {}), "[calibrate]")
     _check_settings(simulator, calibrate, model)
+    earlier_runs = [_earlier(entry, folder) for entry in calibrate.earlier_runs]
     parameters = {name: entries.prior(name, entry) for name, entry in tables["parameters"].items()}
     for name in RESERVED:
         if name in parameters:
@@ -110,8 +122,14 @@ def _interpret(tables: dict[str, Any], folder: Path, model: bool) -> StudyFile:
         constraint=None if constraint is None else find("constraint", constraint),
         requirement=None if requirement is None else find("requirement", requirement),
         calibrate=calibrate,
-        earlier_runs=[folder / name.replace("\\", "/") for name in calibrate.earlier_runs],
+        earlier_runs=earlier_runs,
     )
+
+
+def _earlier(entry: str | dict[str, Any], folder: Path) -> tuple[Path, dict[str, Any]]:
+    table = {"file": entry} if isinstance(entry, str) else entry
+    stated = schema.EarlierRuns.parse(table, "an entry of 'earlier_runs'")
+    return stated.path(folder), stated.model_dump(exclude={"file"}, exclude_unset=True)
 
 
 def _check_settings(simulator: schema.Simulator, calibrate: schema.Calibrate, model: bool) -> None:

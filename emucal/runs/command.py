@@ -16,6 +16,7 @@ from emucal.runs.execute import RunFailed, cause_of_death
 from emucal.runs.process import run_program
 
 _PARAMS_FILE = "params.json"
+_SHELL_WORDS = (">", ">>", "2>", "2>&1", "<", "|", "&&")
 
 
 class Command:
@@ -58,10 +59,13 @@ class Command:
             return self._run(argv, scratch)
 
     def _for_study(
-        self, params: Mapping[str, Any], targets: Mapping[str, Target], timeout: float | None
+        self, params: Mapping[str, Any], targets: Mapping[str, Target] | None, timeout: float | None
     ) -> Self:
         """A copy that knows its study, checked against one example of `params`."""
         self._filled(params, 0, Path())
+        targets = targets or {}  # a prediction's scenario has none
+        if self._outputs is None or self._outputs.lower().endswith(".json"):
+            program_outputs.check_json_can_serve(targets)
         bound = copy.copy(self)
         bound._targets, bound._timeout = dict(targets), timeout
         return bound
@@ -110,6 +114,9 @@ class Command:
         # Some programs report their faults on standard output.
         stream, end = ("error", ended.stderr) if ended.stderr else ("output", ended.stdout[-2000:])
         message = f"The program {cause}\nCommand: {argv!r:.2000}"
+        # Only a hint, since a program may well take such an argument.
+        if word := next((text for text in self._argv if text in _SHELL_WORDS), None):
+            message += f"\nNo shell reads the command, so {word!r} went to the program as it is."
         if text := end.decode(errors="replace").strip():
             message += f"\nThe end of its standard {stream}:\n{text}"
         raise RunFailed(status, message)

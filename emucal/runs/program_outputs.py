@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from emucal.errors import ProblemError
+from emucal.problem.series import Series
 from emucal.problem.targets import Target
 from emucal.runs.process import STDOUT_BYTES
 
@@ -47,3 +49,14 @@ def _json_object(data: bytes, where: str) -> dict[str, Any]:
         f'{where} is not a JSON object like {{"abundance": 121.4}} ({cause}): '
         f"{data[:300].decode(errors='replace')!r}"
     )
+
+
+def check_json_can_serve(targets: Mapping[str, Target]) -> None:
+    """JSON carries no times, so every run would fail on a target that has them."""
+    for name, target in targets.items():
+        if isinstance(target, Series) and target.times is not None:
+            raise ProblemError(
+                f"The target {name!r} has times, which a program's JSON cannot give. Write a table "
+                "with a column 'time' and name it as `outputs`, such as 'out.csv'. Or leave out "
+                "the target's times, and give a list with one value for each of its points."
+            )

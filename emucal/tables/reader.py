@@ -74,7 +74,10 @@ def _renamed(table: Table, renames: Mapping[str, str]) -> Table:
     header = ["" if name in renames else name for name in table.header]
     done: dict[int, str] = {}
     for name, theirs in renames.items():
-        column = table.require(theirs)
+        column = table.find(theirs)
+        if column is None:
+            swapped = f" If you mean the column {name!r}, swap the two: the header goes second."
+            raise table.lacks(theirs, swapped if name in table.header else "")
         if done.setdefault(column, name) != name:
             raise ProblemError(f"`columns` gives {theirs!r} to both {done[column]!r} and {name!r}.")
         header[column] = name

@@ -24,6 +24,8 @@ def check_format(path: Path) -> None:
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """CSV or xlsx, by the name. None is an empty cell."""
     check_format(path)
+    if not path.parent.is_dir():
+        raise ProblemError(f"{path} cannot be written: there is no folder {path.parent}.")
     # Written aside and moved, so that an interruption leaves no half of a table.
     partial = path.with_name(f"{path.name}.partial")
     try:

@@ -37,6 +37,33 @@ def test_earlier_runs_are_stored_once(write_study, tmp_path):
         assert list(stated.study(tmp_path / "s.emucal").runs.parameters["x"]) == [0.5, 1.5]
 
 
+def test_earlier_runs_take_options(write_study, tmp_path):
+    (tmp_path / "a.csv").write_text("x,y\n0.5,0.6\n")
+    (tmp_path / "b.csv").write_text("x;size;wolves?;note\n1,125;1,250;true;a\n1,375;2;false;b\n")
+    options = 'columns = { y = "size" }, where = { "wolves?" = true }, ignore = ["note"]'
+    line = f'earlier_runs = ["a.csv", {{ file = "b.csv", decimal = ",", {options} }}]'
+    runs = read_study_file(write_study("budget = 100", line)).study(None).runs
+    assert list(runs.parameters["x"]) == [0.5, 1.125]
+    assert list(runs.outputs["y"]) == [0.6, 1.25] and "note" not in runs.outputs
+
+
+@pytest.mark.parametrize(
+    ("entry", "message"),
+    [
+        ('"old.csv"', "(?s)no column 'y'.*In a study file, options are written"),
+        ('{ file = "old.csv", column = { y = "size" } }', "Did you mean 'columns'"),
+        ('{ file = "old.csv", columns = { size = "y" } }', "swap the two"),
+        ('{ file = "old.csv", where = { x = [1, 2] } }', "one value for each column"),
+        ('{ decimal = "," }', "needs the key 'file'"),
+        ("3", "a list of files"),
+    ],
+)
+def test_mistakes_in_earlier_runs(write_study, tmp_path, entry, message):
+    (tmp_path / "old.csv").write_text("x,size\n0.5,0.6\n")
+    with pytest.raises(ec.ProblemError, match=message):
+        read_study_file(write_study("budget = 100", f"earlier_runs = [{entry}]")).study(None)
+
+
 @pytest.mark.parametrize(("written", "sd"), [("20", 20), ('"error"', [1, 2]), ("[3, 4]", [3, 4])])
 def test_a_series_from_a_file(write_study, tmp_path, written, sd):
     (tmp_path / "cases.csv").write_text("day;cases;error\n2;3,125;1\n4;8,250;2\n")

@@ -133,6 +133,25 @@ def test_a_failure_says_why(code, options, status, message):
     assert result.status == status and message in result.error
 
 
+def test_a_redirection_is_explained():
+    assert "No shell reads" in outcome(python("pass", ">", "o.json", outputs="o.json")).error
+
+
+def test_a_target_with_times_needs_a_table():
+    targets = {"y": ec.Series([1, 2], sd=1, times=[0, 7])}
+    for outputs in (None, "o.json"):
+        with pytest.raises(ec.ProblemError, match="a column 'time'"):
+            ec.Study(python("pass", outputs=outputs), PARAMETERS, targets)
+    command = python(r"open('o.csv', 'w').write('time,y\n0,1\n7,2')", outputs="o.csv")
+    assert command._for_study({}, targets, None)({}, 1)["y"].to_dict() == {0: 1, 7: 2}
+
+
+def test_a_command_can_be_a_scenario():
+    study = ec.Study(lambda params, seed: {"y": params["rate"]}, PARAMETERS, TARGETS)
+    study.calibrate(budget=40)
+    study.predict(python("import json; print(json.dumps({'z': {rate}}))"), 2)
+
+
 def test_a_flood_of_printing_takes_bounded_memory():
     flood = "for _ in range(100): print('x' * 10**6); print('x' * 10**6, file=sys.stderr)"
     tracemalloc.start()

@@ -196,3 +196,8 @@ def test_no_text_becomes_a_formula(tmp_path):
     write_table(tmp_path / "t.xlsx", list("abcde"), [row])
     cells = openpyxl.load_workbook(tmp_path / "t.xlsx").active[2]
     assert [(c.value, c.data_type) for c in cells] == list(zip(row, "ssssn", strict=True))
+
+
+def test_writing_to_a_missing_folder_names_the_folder(tmp_path):
+    with pytest.raises(ec.ProblemError, match=r"there is no folder .*results\.$"):
+        write_table(tmp_path / "results" / "runs.csv", ["x"], [[1]])
