@@ -16,7 +16,7 @@ import emucal as ec
 from experiments.common import BIRDS_PARAMETERS, birds, each, show
 from models.birds.model import simulate
 
-BUDGET = 1000
+BUDGET = 500
 
 
 def emulated(study: ec.Study) -> ec.Posterior:

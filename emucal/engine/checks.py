@@ -2,6 +2,7 @@
 
 import inspect
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,8 @@ from emucal.problem.checks import number, whole
 from emucal.problem.problem import Problem
 from emucal.problem.space import Space
 from emucal.runs.command import Command
+from emucal.search.objective import Objective
+from emucal.search.optimize import METHODS, Search
 
 MAX_BUDGET = 1_000_000
 
@@ -74,6 +77,66 @@ def method(given: str, match: Match) -> str:
             f"{suggestion(str(given), SAMPLERS)}"
         )
     return given
+
+
+def start(space: Space, given: Any) -> np.ndarray | None:
+    """The position of a start point."""
+    if given is None:
+        return None
+    given = getattr(given, "params", given)  # a Fit will do
+    if not isinstance(given, Mapping):
+        raise ProblemError(f"`start` must be a dict of parameter values, not {given!r:.60}.")
+    for name in space.priors.keys() ^ given.keys():
+        problem = "lacks" if name in space.priors else "has the unknown parameter"
+        raise ProblemError(
+            f"`start` {problem} {name!r}.{suggestion(str(name), space.priors.keys() - {name})}"
+        )
+    position = space.positions(space.table([dict(given)]))[0]
+    for name, at in space.coordinates.items():
+        if np.isnan(position[at]).any():
+            raise ProblemError(f"`start` has {name!r} = {given[name]!r}, which its prior excludes.")
+    position = position.clip(1e-12, 1 - 1e-12)
+    if not space.allowed(position[None])[0]:
+        raise ProblemError("`start` breaks the constraint.")
+    return position
+
+
+def search(
+    problem: Problem,
+    budget: int,
+    method: str,
+    origin: Any,
+    weights: Mapping[str, float] | None,
+    replicates: int | tuple[int, int],
+    precision: float,
+) -> Search:
+    if method not in METHODS:
+        raise ProblemError(
+            f"`method` must be one of {list(METHODS)}, not {method!r}."
+            f"{suggestion(str(method), METHODS)}"
+        )
+    if not isinstance(weights, Mapping | None):
+        raise ProblemError("`weights` must be a dict of target names to numbers.")
+    full = dict.fromkeys(problem.targets, 1.0)
+    for name, weight in (weights or {}).items():
+        if name not in full:
+            raise ProblemError(f"`weights` names no target {name!r}.{suggestion(str(name), full)}")
+        full[name] = number(weight, f"The weight of {name!r}", least=0)
+    if not any(full.values()):
+        raise ProblemError("At least one target needs a weight above 0.")
+    pair = replicates if isinstance(replicates, tuple | list) else (replicates, replicates)
+    if len(pair) != 2:
+        raise ProblemError("`replicates` must be a number, or the least and the most.")
+    least = whole(pair[0], "`replicates`", least=1 if pair[0] == pair[1] else 2)
+    most = whole(pair[1], "The most `replicates`", least=least)
+    if budget < 10 + 5 * least:
+        raise ProblemError(
+            f"With {least} replicates a point, the budget must be at least {10 + 5 * least}."
+        )
+    objective = Objective(full, least, most, number(precision, "`precision`", least=0))
+    if isinstance(origin, Region):
+        return Search(method, objective, None, match(problem.space, origin))
+    return Search(method, objective, start(problem.space, origin), match(problem.space, None))
 
 
 def threshold(problem: Problem, given: Any, match: Match) -> list[float] | None:

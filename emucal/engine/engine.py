@@ -25,6 +25,7 @@ class _Memory:
 
     call: int
     reader: Reader
+    evidence: Evidence | None = None
     batches: list[Batch] = field(default_factory=list)
     cache: dict[Any, Any] = field(default_factory=dict)
 
@@ -45,6 +46,8 @@ class Engine:
     def begin(self, key: State, options: State, source: str | None) -> Call:
         """Start or resume a call. `source` is the simulator's fingerprint."""
         ledger = self.ledger
+        if self._memory is not None:
+            self._memory.evidence = None  # other writers may have come between
         if source is not None and source != ledger.setting("simulator"):
             if not ledger.has_good_runs():
                 ledger.abandon(ledger.calls(), "stale")
@@ -135,7 +138,11 @@ class Engine:
         batches, budget = memory.batches, call.options["budget"]
         batches += [Batch(*row) for row in self.ledger.batches(call, skip=len(batches))]
         rng = np.random.default_rng([self.seed, call.id, len(batches)])
-        evidence = memory.reader.evidence(store_verdicts=True)
+        if memory.evidence is None:
+            evidence = memory.reader.evidence(store_verdicts=True)
+        else:
+            evidence = memory.reader.extended(memory.evidence)
+        memory.evidence = evidence
         return History(
             self.problem,
             evidence,

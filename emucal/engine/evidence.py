@@ -26,8 +26,21 @@ class Reader:
         self._readings: dict[int, Reading | None] = {}
 
     def evidence(self, *, store_verdicts: bool = False) -> Evidence:
-        finished = [row for row in self._ledger.finished("abandoned") if row[1] != "stale"]
-        verdicts = self._ledger.verdicts(self._problem_id) if self._has_code else {}
+        return self._gather(0, store_verdicts)
+
+    def extended(self, known: Evidence) -> Evidence:
+        """`known` and the runs since, for a writer that has planned every run since itself."""
+        new = self._gather(int(known.ids.max(initial=0)), True)
+        return Evidence(
+            np.r_[known.ids, new.ids],
+            np.vstack([known.positions, new.positions]),
+            np.vstack([known.values, new.values]),
+        )
+
+    def _gather(self, after: int, store_verdicts: bool) -> Evidence:
+        rows = self._ledger.finished("abandoned", after=after)
+        finished = [row for row in rows if row[1] != "stale"]
+        verdicts = self._ledger.verdicts(self._problem_id, after) if self._has_code else {}
         kept: dict[int, Reading] = {}
         for run, abandoned in finished:
             if run not in self._readings:

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from emucal.errors import ProblemError
 from emucal.inference.guided import guided, refined
 from emucal.inference.kernel import Tolerance
@@ -33,13 +35,15 @@ def abc(
     return replace(step, volume=match.population.volume)
 
 
-def calibrate(history: History, tolerance: Tolerance, learned: bool = False) -> Plan | Done:
+def calibrate(
+    history: History, tolerance: Tolerance, learned: bool = False, start: np.ndarray | None = None
+) -> Plan | Done:
     """Waves on at most half the budget, then guided ABC on the rest."""
     rounds = history.staged("abc")
     if rounds:
         region = rounds[0].state["region"]
     else:
-        step = hopeless(history, tolerance) or emulated_waves(history, 3.0, before_abc=True)
+        step = hopeless(history, tolerance) or emulated_waves(history, 3.0, start, before_abc=True)
         if isinstance(step, Plan) or "no_match" in step.state:
             return step
         if history.left <= 0:

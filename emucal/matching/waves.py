@@ -36,12 +36,15 @@ def wave_size(space: Space, budget: int) -> int:
     return min(20 + 10 * space.dimension, max(budget // 3, 5 + 2 * space.dimension))
 
 
-def emulated_waves(history: History, cutoff: float, *, before_abc: bool = False) -> Plan | Done:
+def emulated_waves(
+    history: History, cutoff: float, start: np.ndarray | None = None, *, before_abc: bool = False
+) -> Plan | Done:
     problem, space = history.problem, history.problem.space
     budget = history.budget // 2 if before_abc else history.budget
     size, left = min(history.filled(wave_size(space, budget)), budget), budget - history.used
     if not history.batches:
-        return _first_wave(history, size)
+        plan = _first_wave(history, size)
+        return plan if start is None else _seeded(history, plan, start)
 
     waves = [
         history.remember(("wave", i), from_state, Wave, batch.state["wave"])
@@ -98,6 +101,16 @@ def _first_wave(history: History, size: int) -> Plan:
         return Plan("wave 1", candidates[maximin(space.features(candidates), n, known)], {})
     # These runs are draws from the prior, so they can be particles too.
     return Plan("wave 1", design, {"log_total": np.full(size, np.log(size / space.allowed_share))})
+
+
+def _seeded(history: History, plan: Plan, start: np.ndarray) -> Plan:
+    """Move a quarter of the first wave to `start` and around it. The rest still span the prior."""
+    space, positions = history.problem.space, plan.positions
+    near = np.abs(start + history.rng.normal(0, 0.07, (len(positions) // 4, space.dimension)))
+    near = np.vstack([start, np.where(space.unordered, start, 1 - np.abs(1 - near))])
+    near = near[space.allowed(near)]
+    positions = np.vstack([near, positions[: len(positions) - len(near)]])
+    return Plan(plan.stage, positions, {})  # no longer draws from the prior, so never particles
 
 
 def _design(history: History, bank: Bank, population: Population, n: int) -> np.ndarray:

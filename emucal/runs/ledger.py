@@ -276,13 +276,14 @@ class Ledger:
             )
         )
 
-    def finished(self, *fields: str) -> list[tuple[Any, ...]]:
+    def finished(self, *fields: str, after: int = 0) -> list[tuple[Any, ...]]:
         """Each finished run's id and `fields`, as stored with it, its batch or its call."""
         return self._db.query(
             f"SELECT {', '.join(['runs.id', *fields])} FROM runs "
             "JOIN batches ON batch = batches.id JOIN calls ON call = calls.id "
-            "WHERE status != 'pending' AND stage != ? ORDER BY runs.id",
+            "WHERE status != 'pending' AND stage != ? AND runs.id > ? ORDER BY runs.id",
             SCENARIO,
+            after,
         )
 
     def finished_as_text(self) -> list[tuple[str, ...]]:
@@ -305,9 +306,11 @@ class Ledger:
     def has_good_runs(self) -> bool:
         return bool(self._db.query("SELECT 1 FROM runs WHERE status = 'ok' LIMIT 1"))
 
-    def verdicts(self, problem: int) -> dict[int, list[float] | None]:
+    def verdicts(self, problem: int, after: int = 0) -> dict[int, list[float] | None]:
         """By run, the columns that the problem's own code gave it; None for no match."""
-        rows = self._db.query("SELECT run, columns FROM verdicts WHERE problem = ?", problem)
+        rows = self._db.query(
+            "SELECT run, columns FROM verdicts WHERE problem = ? AND run > ?", problem, after
+        )
         return {run: json.loads(columns) for run, columns in rows}
 
     def add_verdicts(self, problem: int, verdicts: dict[int, Any]) -> None:

@@ -1,0 +1,215 @@
+"""The stage behind `Study.optimize`: search, choose among the finalists, and measure the winner.
+
+The searcher is rebuilt by telling it the stored generations, so nothing but runs is stored.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from emucal.matching.designs import latin_hypercube
+from emucal.matching.no_match import no_match
+from emucal.matching.population import draw, within
+from emucal.matching.region import Match
+from emucal.problem.stage import Batch, Done, History, Plan
+from emucal.search.objective import Objective, score
+from emucal.search.searchers import Evolution, Searcher, Walk
+
+METHODS = ("cma-es", "annealing", "metropolis")
+_FINALISTS = 5
+_TRIES = 200  # for a proposal that the constraint and the region allow
+
+
+@dataclass(frozen=True)
+class Search:
+    method: str
+    objective: Objective
+    start: np.ndarray | None
+    match: Match  # the search stays within its region
+
+
+@dataclass
+class _Replay:
+    """What the stored generations have shown."""
+
+    read: int = 0  # batches
+    used: int = 0  # runs
+    searcher: Searcher | None = None
+    positions: list[np.ndarray] = field(default_factory=list)
+    scores: list[float] = field(default_factory=list)
+    runs: list[int] = field(default_factory=list)  # used when each point had been scored
+
+
+def optimize(history: History, search: Search) -> Plan | Done:
+    seen = history.remember("replay", _Replay)
+    finalist, confirming = _reserve(history.budget)
+    room = history.left - 2 - _FINALISTS * finalist - confirming
+    last = history.batches[-1] if history.batches else None
+    if last is not None and last.stage == "search":
+        points, errors = _generation(history, search, len(history.batches) - 1)
+        more = [i for i, e in enumerate(errors) if search.objective.wants_more(e)][: max(room, 0)]
+        if more:
+            return Plan("search", points[more], {"owners": more, "first": last.state["first"]})
+    _catch_up(history, search, seen)
+
+    ending = last is not None and last.stage != "search"
+    reason = _stop_reason(history, search, seen, room)
+    # An ending that has begun is finished. A larger budget then takes the search up again.
+    resumed = (
+        last is not None and last.stage == "confirmation" and last.state["budget"] < history.budget
+    )
+    if reason is None and (not ending or resumed):
+        return _next_generation(history, search, seen, room)
+    return _finish(history, search, seen, reason or "the budget is spent")
+
+
+def _reserve(budget: int) -> tuple[int, int]:
+    """Runs for each finalist, and for the winner."""
+    return min(budget // 70, 8), int(np.clip(budget // 20, 3, 20))
+
+
+def _next_generation(history: History, search: Search, seen: _Replay, room: int) -> Plan:
+    space, rng, match = history.problem.space, history.rng, search.match
+    most = max(room // search.objective.least, 1)
+    if seen.searcher is None:
+        n = min(history.filled(min(10 * space.dimension, most // 8 + 1)), most)
+        if search.start is not None:
+            points = search.start[None]
+        elif match.population.volume < 1:
+            points = draw(space, match.rule, match.population, n, rng)
+        else:
+            points = latin_hypercube(space, n, rng)
+    else:
+        points = np.array(
+            [
+                _proposal(history, search, seen.searcher)
+                for _ in range(min(seen.searcher.size, most))
+            ]
+        )
+    owners = np.repeat(np.arange(len(points)), search.objective.least)
+    state = {
+        "owners": owners,
+        "first": len(history.batches),
+        "progress": history.used / (history.used + max(room, 1)),
+    }
+    return Plan("search", points[owners], state)
+
+
+def _proposal(history: History, search: Search, searcher: Searcher) -> np.ndarray:
+    space, rule = history.problem.space, search.match.rule
+    for _ in range(_TRIES):
+        position = searcher.propose(history.rng)
+        if within(space, rule, position[None], rule.cutoff)[0]:
+            return position
+    return history.rng.choice(search.match.population.points)
+
+
+def _generation(history: History, search: Search, last: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The points of the generation that ends with batch `last`, and each one's errors."""
+    batches = history.batches[history.batches[last].state["first"] : last + 1]
+    return _by_point(history, search, list(batches))
+
+
+def _by_point(
+    history: History, search: Search, batches: list[Batch]
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    runs = history.evidence.of(np.concatenate([batch.ids for batch in batches]))
+    owners = np.concatenate([batch.state["owners"] for batch in batches])
+    errors = search.objective.errors(history.problem, runs.values)
+    points, first = np.unique(owners, return_index=True)
+    return runs.positions[first], [errors[owners == point] for point in points]
+
+
+def _catch_up(history: History, search: Search, seen: _Replay) -> None:
+    batches = history.batches
+    for i in range(seen.read, len(batches)):
+        seen.read, seen.used = i + 1, seen.used + len(batches[i].ids)
+        first = batches[i].state.get("first")
+        if first is None or (i + 1 < len(batches) and batches[i + 1].state.get("first") == first):
+            continue
+        points, errors = _generation(history, search, i)
+        scores = np.array([score(each) for each in errors])
+        if seen.searcher is None:
+            seen.searcher = _searcher(history, search, points[scores.argmin()])
+            if isinstance(seen.searcher, Walk):
+                seen.searcher.tell(points, scores, 0)
+        else:
+            seen.searcher.tell(points, scores, batches[first].state["progress"])
+        seen.positions += list(points)
+        seen.scores += scores.tolist()
+        seen.runs += [seen.used] * len(points)
+
+
+def _searcher(history: History, search: Search, start: np.ndarray) -> Searcher:
+    space = history.problem.space
+    spread = float(search.match.population.points.std(axis=0).mean())
+    step = 0.08 if search.start is not None else 0.7 * spread + 1e-6
+    if search.method == "cma-es":
+        return Evolution(
+            space, start, step, history.filled(4 + int(3 * np.log(space.dimension + 1)))
+        )
+    return Walk(space, start, step, history.batch_size, cooling=search.method == "annealing")
+
+
+def _stop_reason(history: History, search: Search, seen: _Replay, room: int) -> str | None:
+    if seen.scores and room < search.objective.least:
+        return "the budget is spent"
+    window = 30 + 15 * history.problem.space.dimension
+    if len(seen.scores) < 2 * window or (search.method == "annealing" and room > history.used / 2):
+        return None
+    recent, before = seen.scores[-window:], seen.scores[-2 * window : -window]
+    # Under noise the best score is luck, so the typical one has to have stalled as well.
+    best_stalled = min(recent) >= 0.99 * min(seen.scores[:-window])
+    stalled = best_stalled and np.median(recent) >= 0.97 * np.median(before)
+    return "it no longer improved" if stalled and np.isfinite(min(seen.scores)) else None
+
+
+def _finish(history: History, search: Search, seen: _Replay, reason: str) -> Plan | Done:
+    """The best score of many is a lucky one, so fresh runs choose, and fresh runs measure."""
+    order, last = np.argsort(seen.scores, kind="stable"), history.batches[-1]
+    best, (finalist, confirming) = seen.positions[order[0]], _reserve(history.budget)
+    if not np.isfinite(seen.scores[order[0]]):
+        message = f"None of the {history.used} runs was good and met the requirement."
+        return Done({"no_match": no_match(message, [])})
+
+    def plan(stage: str, points: np.ndarray, times: int) -> Plan:
+        owners = np.tile(np.arange(len(points)), times)[: history.left]
+        return Plan(stage, points[owners], {"owners": owners, "budget": history.budget})
+
+    if last.stage == "search":
+        return (
+            plan("confirmation", best[None], 2)
+            if history.left > 0
+            else _done(history, search, seen, reason)
+        )
+    if history.batches[-2].stage == "search":
+        # If the first two fresh runs repeat the score exactly, there is no luck to allow for.
+        repeated = np.allclose(
+            _by_point(history, search, [last])[1][0], seen.scores[order[0]], 1e-12, 0
+        )
+        exact = repeated and np.ptp(history.evidence.of(last.ids).values, axis=0).max() == 0
+        if exact or history.left <= 0:
+            return _done(history, search, seen, reason)
+        if finalist and history.left >= _FINALISTS * finalist + confirming:
+            return plan("finalists", _finalists(history, search, seen, order), finalist)
+    elif last.stage == "finalists" and history.left > 0:
+        points, errors = _by_point(history, search, [last])
+        best = points[np.argmin([score(each) for each in errors])]
+    else:
+        return _done(history, search, seen, reason)
+    return plan("confirmation", best[None], confirming)
+
+
+def _finalists(history: History, search: Search, seen: _Replay, order: np.ndarray) -> np.ndarray:
+    assert seen.searcher is not None
+    space, rule, best = history.problem.space, search.match.rule, np.array(seen.positions)[order]
+    average = np.where(space.unordered, best[0], best[: max(len(best) // 10, 3)].mean(axis=0))
+    centres = np.array([seen.searcher.centre, average])
+    return np.vstack([centres[within(space, rule, centres, rule.cutoff)], best])[:_FINALISTS]
+
+
+def _done(history: History, search: Search, seen: _Replay, reason: str) -> Done:
+    ids = history.batches[-1].ids
+    errors = search.objective.errors(history.problem, history.evidence.of(ids).values)
+    curve = {"runs": seen.runs, "error": seen.scores}
+    return Done({"fit": {"ids": ids, "errors": errors, "curve": curve, "stop_reason": reason}})
