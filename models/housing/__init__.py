@@ -1,0 +1,1 @@
+"""A housing market: the model and its study file."""
