@@ -82,7 +82,9 @@ def _peaked_named(
 
 
 def _peaked_shape(system: Peaked) -> Shape:
-    return Shape(*(partial(part, system) for part in (_peaked_grid, _peaked, _peaked_named)))
+    return Shape(
+        partial(_peaked_grid, system), partial(_peaked, system), partial(_peaked_named, system)
+    )
 
 
 SHAPES = {
