@@ -30,10 +30,13 @@ def export(
     path: Annotated[Path, typer.Argument(help="A .emucal file, its folder or a study file.")],
     to: Annotated[Path, typer.Option(help="The .csv or .xlsx file to write.")],
     part: Annotated[Part, typer.Argument(help="What to write.")] = Part.runs,
+    force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
 ) -> None:
     """Write a study's runs or posterior as CSV or xlsx. Works while it is running."""
     with plain_errors():
         check_format(to)
+        if to.exists() and not force:
+            raise ProblemError(f"{to} exists already. Give another name, or --force to replace it.")
         study = Study.open(find_ledger(path))
         if part is Part.runs:
             typer.echo(f"Wrote {write_runs(to, study):,} runs to {to}.")

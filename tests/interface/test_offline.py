@@ -58,7 +58,10 @@ def test_files_give_exactly_the_posterior_of_calibrate(emucal, study, tmp_path):
 
     emucal("export", study, "posterior", "--to", tmp_path / "p.xlsx")
     assert pd.read_excel(tmp_path / "p.xlsx").equals(posterior)
-    emucal("export", study, "--to", tmp_path / "runs.csv")
+    (tmp_path / "runs.csv").write_text("my observations")
+    assert "exists already" in emucal("export", study, "--to", tmp_path / "runs.csv").output
+    assert (tmp_path / "runs.csv").read_text() == "my observations"
+    emucal("export", study, "--to", tmp_path / "runs.csv", "--force")
     assert "60 were stored already" in emucal("tell", study, tmp_path / "runs.csv").output
 
 
