@@ -3,10 +3,17 @@ PYTHON ?= python3
 OUT ?= out/birds
 BIN := .venv/bin
 
-.PHONY: demo test check setup
+.PHONY: demo picture test check setup
 
 demo: setup
 	$(BIN)/emucal run models/birds/study.toml --out "$(OUT)"
+
+# The picture in the README.
+PICTURE := import sys, emucal as ec; \
+	ec.plots.region(ec.Study.open(sys.argv[1])).savefig("docs/demo.png", dpi=90)
+
+picture: demo
+	$(BIN)/python -c '$(PICTURE)' "$(OUT)/study.emucal"
 
 test: check
 	$(BIN)/python -m pytest -n 2

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from emucal.errors import EmucalError, NoMatch, ProblemError
+from emucal.formatting import card, counted, summary_cells
 from emucal.inference.adjustment import adjust
 from emucal.inference.kernel import Tolerance, ess_goal, log_kernel, normalised
 from emucal.inference.pool import Pool, Sample
@@ -161,6 +162,15 @@ class Posterior:
     def _smoother(self) -> Smoother:
         return Smoother(self._problem.space, self._runs.positions, self._weights)
 
+    def _repr_html_(self) -> str:
+        text = (
+            f"{counted(len(self._runs), 'weighted particle')}, effective sample size "
+            f"{self.ess:.1f}, tolerance {self.tolerance:.3g}."
+        )
+        if not self.confirmed:
+            text += " Adjusted by regression, so the particles are not real runs."
+        return card("Posterior", text, summary_cells(self.summary()))
+
     def __repr__(self) -> str:
         return (
             f"<Posterior: {len(self._runs)} particles, effective sample size {self.ess:.0f}, "
@@ -172,6 +182,9 @@ class Posterior:
 class Calibration:
     region: Region
     posterior: Posterior
+
+    def _repr_html_(self) -> str:
+        return self.posterior._repr_html_() + self.region._repr_html_()
 
 
 def quantiles(

@@ -3,6 +3,7 @@
 import io
 import shlex
 import sys
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated
@@ -13,11 +14,12 @@ from emucal.comparison.contest import Contest
 from emucal.errors import NoMatch
 from emucal.interface import display
 from emucal.interface.comparison_output import FIGURE, TABLE, comparison_text, write_comparison
+from emucal.interface.conclusion import conclude
 from emucal.interface.conventions import (
     DEFAULT_OUT,
     INTERRUPTED,
     LEDGER,
-    POSTERIOR,
+    REPORT,
     budget_for,
     find_ledger,
     plain_errors,
@@ -26,7 +28,6 @@ from emucal.interface.conventions import (
 )
 from emucal.interface.export import export
 from emucal.interface.offline import ask, tell
-from emucal.interface.posterior_csv import write_posterior
 from emucal.interface.serve import serve
 from emucal.interface.starter import write_starter
 from emucal.interface.study_file import read_study_file
@@ -92,12 +93,11 @@ def run(
         folder.mkdir(parents=True, exist_ok=True)
         running = stated.running(folder / LEDGER, seed=seed, workers=workers, trust_runs=trust_runs)
         with running as study:
-            posterior = study.calibrate(
-                budget, tolerance=stated.calibrate.tolerance, summaries=stated.calibrate.summaries
-            ).posterior
-        typer.echo(f"\n{display.posterior_text(posterior)}\n{display.runs_text(study.runs.info)}")
-        write_posterior(folder / POSTERIOR, posterior.particles, posterior.weights)
-        typer.echo(f"The posterior is in {out / POSTERIOR}, and every run in {out / LEDGER}.")
+            options = stated.calibrate
+            calibrate = partial(
+                study.calibrate, budget, tolerance=options.tolerance, summaries=options.summaries
+            )
+            conclude(study, calibrate, folder, out, typer.echo)
 
 
 @app.command()
@@ -167,6 +167,22 @@ def status(
         except NoMatch as outcome:
             typer.echo(f"\n{outcome}")
         typer.echo(display.runs_text(study.runs.info))
+
+
+@app.command()
+def report(
+    path: Annotated[Path, typer.Argument(help="A .emucal file, its folder or a study file.")],
+    to: Annotated[
+        Path | None,
+        typer.Option(help="The HTML file.", show_default=f"{REPORT} beside the stored study"),
+    ] = None,
+) -> None:
+    """Write the verdict, findings and plots as one HTML file. Works while the study is running."""
+    with plain_errors(), plain_warnings():
+        ledger = find_ledger(path)
+        study, to = Study.open(ledger), to or ledger.with_name(REPORT)
+        study.report(to)
+        typer.echo(f"The report is in {to}.")
 
 
 for command in (export, ask, tell, serve):

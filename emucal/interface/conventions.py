@@ -14,6 +14,7 @@ from emucal.interface.study_file import StudyFile
 DEFAULT_OUT = "out"
 LEDGER = "study.emucal"
 POSTERIOR = "posterior.csv"
+REPORT = "report.html"
 INTERRUPTED = 130  # what a shell reports for Ctrl-C
 _PACKAGE = Path(__file__).parent.parent
 

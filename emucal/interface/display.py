@@ -1,10 +1,12 @@
 """Results as text for a terminal."""
 
-from math import floor, isnan, log10
+import textwrap
 
 import pandas as pd
 
+from emucal.formatting import summary_cells
 from emucal.inference.posterior import Posterior
+from emucal.report.finding import Finding
 
 
 def posterior_text(posterior: Posterior) -> str:
@@ -17,9 +19,7 @@ def posterior_text(posterior: Posterior) -> str:
 
 
 def summary_text(summary: pd.DataFrame) -> str:
-    """Each row to the third digit of its own sd, since parameters differ widely in scale."""
-    rows = [[_number(cell, row["sd"]) for cell in row] for _, row in summary.iterrows()]
-    return pd.DataFrame(rows, index=list(summary.index), columns=summary.columns).to_string()
+    return summary_cells(summary).to_string()
 
 
 def runs_text(info: pd.DataFrame) -> str:
@@ -30,11 +30,9 @@ def runs_text(info: pd.DataFrame) -> str:
     return f"{text} Commonest failure: {causes.mode().iloc[0]}" if len(causes) else text
 
 
-def _number(value: float, sd: float) -> str:
-    if isnan(value):
-        return ""
-    # A Choice has no sd, and a parameter that is pinned down has none beyond rounding error.
-    if not sd > 1e-12 * abs(value):
-        return f"{value:.3f}" if isnan(sd) else f"{value:.6g}"
-    decimals = 2 - floor(log10(sd))
-    return f"{value:.{max(decimals, 0)}f}" if -8 < decimals < 10 else f"{value:.4g}"
+def findings_text(findings: list[Finding]) -> str:
+    if not findings:
+        return "The checks found nothing amiss."
+    # Breaking inside a word would split a name.
+    wrapper = textwrap.TextWrapper(79, "- ", "  ", break_long_words=False, break_on_hyphens=False)
+    return "\n".join(["Findings:", *(wrapper.fill(finding.message) for finding in findings)])

@@ -2,6 +2,7 @@
 
 import re
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,17 +10,15 @@ import typer
 
 from emucal.engine.desk import Desk
 from emucal.errors import ProblemError
-from emucal.interface import display
+from emucal.interface.conclusion import conclude
 from emucal.interface.conventions import (
     DEFAULT_OUT,
     LEDGER,
-    POSTERIOR,
     budget_for,
     plain_errors,
     plain_warnings,
     resume_advice,
 )
-from emucal.interface.posterior_csv import write_posterior
 from emucal.interface.study_file import read_study_file
 from emucal.interface.telling import Telling
 from emucal.study import Study
@@ -54,7 +53,7 @@ def ask(
         budget = budget_for(budget, stated, study_file)
         out.mkdir(parents=True, exist_ok=True)
         study = stated.study(out / LEDGER, seed=seed, progress=False)
-        with study._desk(budget, stated.calibrate.tolerance) as desk:
+        with study._desk(budget, stated.calibrate.tolerance, stated.calibrate.summaries) as desk:
             problem, waiting = desk.engine.problem, desk.plan()
             names = problem.space.columns
             own = [own_name(name, [*names, *problem.targets]) for name in ("run", "seed")]
@@ -128,10 +127,10 @@ def _say(text: str) -> None:
 
 def _conclude(study: Study, desk: Desk, out: Path) -> None:
     # The call has finished, so this only reads it back, with the warnings of `run`.
-    posterior = study.calibrate(**desk.call.options).posterior
-    write_posterior(out / POSTERIOR, posterior.particles, posterior.weights)
-    _say(f"{display.posterior_text(posterior)}\n{display.runs_text(study.runs.info)}")
-    _say(f"The study has finished. The posterior is in {out / POSTERIOR}.")
+    summaries = "learned" if desk.call.key["learned"] else None
+    options: dict[str, Any] = desk.call.options | {"summaries": summaries}
+    conclude(study, partial(study.calibrate, **options), out, out, _say)
+    _say("The study has finished.")
 
 
 def _refuse_to_lose_results(path: Path, desk: Desk, header: list[str]) -> None:

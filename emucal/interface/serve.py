@@ -1,24 +1,24 @@
 """`emucal serve`: hand a study's runs to workers over HTTP."""
 
-import warnings
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated
 
 import typer
+from threadpoolctl import threadpool_limits
 
 from emucal.errors import EmucalError
 from emucal.inference.posterior import Posterior
-from emucal.interface import display
+from emucal.interface.conclusion import conclude
 from emucal.interface.conventions import (
     DEFAULT_OUT,
     LEDGER,
-    POSTERIOR,
     budget_for,
     plain_errors,
+    plain_warnings,
     resume_advice,
 )
-from emucal.interface.posterior_csv import write_posterior
 from emucal.interface.service.access import TOKEN_VARIABLE, checked_access
 from emucal.interface.study_file import read_study_file
 from emucal.problem.checks import number
@@ -46,11 +46,12 @@ def serve(
     """Hand out a study's runs over HTTP, to workers in any language."""
     out = study_file.parent / DEFAULT_OUT if out is None else out
     folder = out.absolute()  # before a constraint's file can change the working directory
-    with plain_errors(), resume_advice(out):
+    with plain_errors(), plain_warnings(), resume_advice(out):
         _require_extra()
         from emucal.interface.service import server
         from emucal.interface.service.dispatcher import Dispatcher
         from emucal.interface.service.guard import MAX_NESTING
+        from emucal.interface.service.live_report import LiveReport
         from emucal.interface.service.messages import Limits
         from emucal.interface.service.routes import create_app
 
@@ -63,27 +64,28 @@ def serve(
         stated = read_study_file(study_file, model=False)
         budget = budget_for(budget, stated, study_file)
         study = stated.study(folder / LEDGER, seed=seed, progress=False)
+        tolerance, summaries = stated.calibrate.tolerance, stated.calibrate.summaries
 
-        def conclude() -> Posterior:
+        def finish() -> Posterior:
             # The call has finished, so this only reads it back, with the warnings of `run`.
-            with warnings.catch_warnings(record=True) as caught:
-                posterior = study.calibrate(budget, tolerance=stated.calibrate.tolerance).posterior
-            for warning in caught:
-                typer.echo(f"Warning: {warning.message}", err=True)
-            write_posterior(folder / POSTERIOR, posterior.particles, posterior.weights)
-            typer.echo(f"{display.posterior_text(posterior)}\n{display.runs_text(study.runs.info)}")
-            typer.echo(f"The posterior is in {out / POSTERIOR}. Ctrl-C ends the service.")
+            read = partial(study.calibrate, budget, tolerance=tolerance, summaries=summaries)
+            posterior = conclude(study, read, folder, out, typer.echo)
+            typer.echo("Ctrl-C ends the service.")
             return posterior
 
         with (
             server.listen(access.host, port) as listener,
-            study._desk(budget, stated.calibrate.tolerance) as desk,
+            study._desk(budget, tolerance, summaries) as desk,
+            # The planner and the report each set this process-wide limit and then restore it. Held
+            # throughout, it cannot be lifted by one in the middle of the other's fit.
+            threadpool_limits(1),
         ):
-            dispatcher = Dispatcher(desk, limits, conclude, _announce_stop)
+            dispatcher = Dispatcher(desk, limits, finish, _announce_stop)
+            app = create_app(dispatcher, access, LiveReport(desk))
             typer.echo(f"Serving {study_file} at {server.address(listener)}")
             try:
                 with dispatcher.planning():
-                    server.web_server(create_app(dispatcher, access)).run([listener])
+                    server.web_server(app).run([listener])
             except KeyboardInterrupt:
                 if dispatcher.ending is None:
                     raise

@@ -10,6 +10,7 @@ import pandas as pd
 from threadpoolctl import ThreadpoolController
 
 from emucal.errors import ProblemError
+from emucal.formatting import card, counted, percent
 from emucal.matching.envelope import Envelope
 from emucal.matching.population import Population, draw
 from emucal.matching.rules import AnyRule, Emulated
@@ -113,6 +114,13 @@ class Region:
                 rows = np.flatnonzero(~np.isnan(np.einsum("ij->i", positions)))
                 result[start + rows] = function(positions.take(rows, axis=0))
         return result
+
+    def _repr_html_(self) -> str:
+        waves = self.waves.filter(["runs", "volume", "validation", "idle"]).fillna("")
+        if len(waves):
+            waves["volume"] = waves["volume"].map(percent)
+        text = f"{percent(self.volume)} of the prior after {counted(len(waves), 'wave')}"
+        return card("Region", f"{text}; {self.stop_reason}.", waves)
 
     def __repr__(self) -> str:
         return (

@@ -36,6 +36,12 @@ def forget_models(tmp_path, monkeypatch):
             del sys.modules[name]
 
 
+@pytest.fixture(autouse=True)
+def no_drawing(monkeypatch):
+    """Drawing takes seconds, and has its own tests. The rest of each report is still made."""
+    monkeypatch.setattr("emucal.report.gallery.pictures", lambda study: [])
+
+
 @pytest.fixture
 def write_study(tmp_path):
     """Write a small valid study, with `old` replaced by `new` in its study file."""

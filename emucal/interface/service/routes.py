@@ -5,6 +5,7 @@ from typing import Any
 
 from fastapi import Depends, FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
+from fastapi.responses import HTMLResponse
 from fastapi.security import HTTPBearer
 
 from emucal.engine.desk import Conflict, UnknownRun
@@ -13,14 +14,20 @@ from emucal.interface.service import messages
 from emucal.interface.service.access import Access
 from emucal.interface.service.dispatcher import Dispatcher, explained
 from emucal.interface.service.guard import Guard, refusal
+from emucal.interface.service.live_report import LiveReport
+from emucal.report.page import POLICY
 
 _RETRY = {"Retry-After": "1"}
+_PAGE = {
+    "Content-Security-Policy": f"{POLICY}; frame-ancestors 'none'",
+    "Cache-Control": "no-store",
+}
 _STOPPED = "The study has stopped on an error."
 _UNKNOWN = "There is no such run."
 _SLIP = "The request is wrong as stated, and nothing was stored."
 
 
-def create_app(dispatcher: Dispatcher, access: Access) -> FastAPI:
+def create_app(dispatcher: Dispatcher, access: Access, live: LiveReport) -> FastAPI:
     limits = dispatcher.limits
     app = FastAPI(
         title="emucal",
@@ -95,6 +102,11 @@ def create_app(dispatcher: Dispatcher, access: Access) -> FastAPI:
         if isinstance(ending, Exception):
             return refusal(409, f"{_STOPPED} {explained(ending)}")
         return messages.PosteriorTable.of(ending)
+
+    @app.get("/report", response_class=HTMLResponse)
+    async def report() -> HTMLResponse:
+        """The report on the study as it stands. Drawing it may take some seconds."""
+        return HTMLResponse(await live.html(), headers=_PAGE)
 
     return app
 

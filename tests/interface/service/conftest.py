@@ -10,6 +10,7 @@ import emucal as ec
 from emucal.interface.service import server
 from emucal.interface.service.access import TOKEN_VARIABLE, Access
 from emucal.interface.service.dispatcher import Dispatcher
+from emucal.interface.service.live_report import LiveReport
 from emucal.interface.service.messages import Limits
 from emucal.interface.service.routes import create_app
 
@@ -73,7 +74,7 @@ def service(connect):
             )
             listener = stack.enter_context(server.listen("127.0.0.1", 0))
             stack.enter_context(dispatcher.planning())
-            web = server.web_server(create_app(dispatcher, access))
+            web = server.web_server(create_app(dispatcher, access, LiveReport(desk)))
             thread = threading.Thread(target=web.run, args=([listener],), daemon=True)
             thread.start()
             client = connect(server.address(listener))

@@ -82,6 +82,7 @@ def test_the_recipe_gives_the_in_process_posterior_despite_a_kill(launch, tmp_pa
     }
     write_posterior(tmp_path / "expected.csv", expected.particles, expected.weights)
     assert (tmp_path / "out/posterior.csv").read_bytes() == (tmp_path / "expected.csv").read_bytes()
+    assert b"<img" in (tmp_path / "out/report.html").read_bytes()
     process.send_signal(signal.SIGINT)
     assert process.wait(120) == 0
 

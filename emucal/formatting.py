@@ -1,0 +1,51 @@
+"""How results read in a terminal, a notebook and the report. It imports nothing of emucal."""
+
+from html import escape
+from math import floor, isnan, log10
+
+import pandas as pd
+
+
+def summary_cells(summary: pd.DataFrame) -> pd.DataFrame:
+    """Each row to the third digit of its own sd, since parameters differ widely in scale."""
+    rows = [[_number(cell, row["sd"]) for cell in row] for _, row in summary.iterrows()]
+    return pd.DataFrame(rows, index=list(summary.index), columns=summary.columns)
+
+
+def percent(share: float) -> str:
+    """With three digits, however small: a region may be a millionth of the prior."""
+    return f"{100 * share:.3g}%"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def card(title: str, text: str, *tables: pd.DataFrame) -> str:
+    """HTML for a notebook. The classes keep MathJax from typesetting names with dollar signs."""
+    return (
+        '<div class="tex2jax_ignore mathjax_ignore">'
+        f"<p><strong>{escape(title)}</strong>: {escape(text)}</p>"
+        f"{''.join(_table(table) for table in tables if len(table))}</div>"
+    )
+
+
+def _table(table: pd.DataFrame) -> str:
+    def cells(tag: str, values: list[object]) -> str:
+        return "".join(f"<{tag}>{escape(str(value))}</{tag}>" for value in values)
+
+    head = cells("th", [table.index.name or "", *table.columns])
+    rows = [
+        f"<tr>{cells('th', [name])}{cells('td', row)}</tr>" for name, *row in table.itertuples()
+    ]
+    return f"<table><thead><tr>{head}</tr></thead><tbody>{''.join(rows)}</tbody></table>"
+
+
+def _number(value: float, sd: float) -> str:
+    if isnan(value):
+        return ""
+    # A Choice has no sd, and a parameter that is pinned down has none beyond rounding error.
+    if not sd > 1e-12 * abs(value):
+        return f"{value:.3f}" if isnan(sd) else f"{value:.6g}"
+    decimals = 2 - floor(log10(sd))
+    return f"{value:.{max(decimals, 0)}f}" if -8 < decimals < 10 else f"{value:.4g}"

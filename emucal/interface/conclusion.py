@@ -1,0 +1,48 @@
+"""What `run`, `ask`, `tell` and `serve` print and write when a calibration ends."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import typer
+
+from emucal.errors import NoMatch
+from emucal.inference.posterior import Calibration, Posterior
+from emucal.interface import display
+from emucal.interface.conventions import LEDGER, POSTERIOR, REPORT
+from emucal.interface.posterior_csv import write_posterior
+from emucal.study import Study
+
+Say = Callable[[str], None]
+
+
+def conclude(
+    study: Study, calibrate: Callable[[], Calibration], folder: Path, shown: Path, say: Say
+) -> Posterior:
+    """Write the results to `folder`, which the user knows as `shown`. May raise NoMatch."""
+    try:
+        posterior = calibrate().posterior
+    except NoMatch:
+        _report(study, folder, shown, say)
+        raise
+    say(f"\n{display.posterior_text(posterior)}\n{display.runs_text(study.runs.info)}")
+    write_posterior(folder / POSTERIOR, posterior.particles, posterior.weights)
+    say(f"The posterior is in {shown / POSTERIOR}, and every run in {shown / LEDGER}.")
+    _report(study, folder, shown, say)
+    return posterior
+
+
+def _report(study: Study, folder: Path, shown: Path, say: Say) -> None:
+    try:
+        say(f"\n{display.findings_text(study.diagnose())}\n")
+        study.report(folder / REPORT)
+    except BrokenPipeError:
+        raise
+    except Exception as error:  # the runs were dear, and their result stands without a report
+        stale = f" {shown / REPORT} is from an earlier calibration." * (folder / REPORT).is_file()
+        typer.echo(
+            f"Warning: no report was written ({type(error).__name__}: {error}). The results are "
+            f"not affected, and `emucal report` tries again.{stale}",
+            err=True,
+        )
+    else:
+        say(f"The report is in {shown / REPORT}.")

@@ -1,0 +1,89 @@
+"""The priors, targets and call of a study, spelt as they would be typed."""
+
+from typing import Any
+
+import pandas as pd
+
+from emucal.problem.problem import Problem
+from emucal.report.snapshot import Snapshot
+
+_MOST_ITEMS = 40  # of a list; the study's file holds them all
+_DEFAULTS = {"log": False, "sd": 0, "discrepancy": 0, "correlation": 0, "times": None}
+
+
+def prior_table(problem: Problem) -> pd.DataFrame:
+    return _spelt_table(problem.space.spec(), "parameter", "prior")
+
+
+def target_table(problem: Problem) -> pd.DataFrame:
+    specs = {name: target._spec() for name, target in problem.targets.items()}
+    return _spelt_table(specs, "output", "target")
+
+
+def settings(study: Snapshot) -> dict[str, str]:
+    given, space = study.settings, study.problem.space
+    rows = {"call": _call(given)} if "call" in given else {}
+    rows |= {name: str(given[name]) for name in ("seed", "batch_size")}
+    if space.constraint is not None:
+        rows["constraint"] = "a function of your own, which is part of the prior"
+    elif space.constraint_lost:
+        rows["constraint"] = "a function of your own; it is not stored, so these plots ignore it"
+    if study.problem.requirement is not None or given.get("requirement"):
+        rows["requirement"] = "a function of your own; a run that fails it is no match"
+    if versions := given["versions"]:
+        rows["versions"] = ", ".join(f"{name} {number}" for name, number in versions.items())
+    return rows
+
+
+def _call(given: dict[str, Any]) -> str:
+    names = ["budget", "emulator", "cutoff", "method", "tolerance", "replicates"]
+    arguments = {name: repr(given[name]) for name in names if given.get(name) is not None}
+    if given.get("region"):
+        arguments["region"] = "region"
+    if limits := given.get("threshold"):
+        # One number was given for all columns, unless history matching gave one for each.
+        arguments["threshold"] = repr(limits[0] if len(set(limits)) == 1 else "published")
+    if given.get("learned"):
+        arguments["summaries"] = "'learned'"
+    if given.get("published"):
+        arguments["discrepancy"] = "'spread'"
+    if "points" in given:
+        arguments |= {"ensemble_points": given["points"], "pairwise": given["pairwise"]}
+    return f"{given['call']}({', '.join(f'{key}={text}' for key, text in arguments.items())})"
+
+
+def _spelt_table(specs: dict[str, dict[str, Any]], index: str, column: str) -> pd.DataFrame:
+    return pd.DataFrame({column: map(_spelt, specs.values())}, pd.Index(specs, name=index))
+
+
+def _spelt(spec: dict[str, Any]) -> str:
+    fields = dict(spec)
+    kind = fields.pop("kind")
+    if kind == "scipy":
+        kind, fields = f"scipy.stats.{fields['name']}", dict(fields["arguments"])
+    elif kind == "Distance":
+        fields = {"metric" if key == "code" else key: value for key, value in fields.items()}
+    elif kind not in ("Real", "Integer", "Choice", "Shares", "Value", "Interval", "Series"):
+        return "a distribution of your own"
+    for name in ("sd", "discrepancy"):  # a series stores one for each point
+        if isinstance(fields.get(name), list) and len(set(fields[name])) == 1:
+            fields[name] = fields[name][0]
+    stated = {k: v for k, v in fields.items() if k not in _DEFAULTS or v != _DEFAULTS[k]}
+    return f"{kind}({', '.join(f'{key}={_value(value)}' for key, value in stated.items())})"
+
+
+def _value(value: Any) -> str:
+    if callable(value):
+        return "your own function"
+    if isinstance(value, float):
+        return repr(float(value)).removesuffix(".0")
+    if isinstance(value, dict):
+        return f"{{{_items([f'{key!r}: {_value(item)}' for key, item in value.items()])}}}"
+    if isinstance(value, list):
+        return f"[{_items([_value(item) for item in value])}]"
+    return repr(value)
+
+
+def _items(texts: list[str]) -> str:
+    more = [f"… {len(texts):,} in all"] if len(texts) > _MOST_ITEMS else []
+    return ", ".join(texts[:_MOST_ITEMS] + more)

@@ -1,0 +1,73 @@
+"""Whether to believe the result, in plain words."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from emucal.formatting import counted, percent
+from emucal.report.diagnosis import LOW_ESS
+from emucal.report.finding import Finding
+from emucal.report.snapshot import Snapshot
+
+_TITLES = {
+    "conflict": "The targets cannot be met",
+    "low_ess": "Too few effective draws",
+    "large_tolerance": "The tolerance matters",
+    "modes": "Separate modes",
+    "trade_off": "Parameters trade off",
+    "unconstrained": "A parameter is not pinned down",
+    "binding_bound": "A bound is in the way",
+    "failures": "Runs failed",
+    "weak_emulator": "An emulator failed validation",
+}
+
+
+@dataclass(frozen=True)
+class Verdict:
+    tone: Literal["good", "caution", "bad", "waiting"]
+    headline: str
+    reason: str
+
+
+def title(finding: Finding) -> str:
+    return _TITLES.get(finding.kind, finding.kind)
+
+
+def verdict(study: Snapshot, findings: list[Finding]) -> Verdict:
+    if not study.finished:
+        return Verdict("waiting", "The study is unfinished", _so_far(study))
+    if study.no_match:
+        reason = "No parameters were found that meet the targets, so there is no posterior."
+        return Verdict("bad", "Nothing matched", f"{reason} The runs are kept, and can be reused.")
+    if study.posterior is None:
+        assert study.region is not None
+        result, headline = "region", "The region can be used, but it is not a posterior"
+        facts = (
+            f"History matching left {percent(study.region.volume)} of the prior. A region is "
+            "generous on purpose: for intervals, pass it to abc, or call calibrate."
+        )
+    elif study.posterior.ess < LOW_ESS:
+        return Verdict(
+            "bad",
+            "Too few matches to rely on",
+            f"The effective sample size is {study.posterior.ess:.1f}, and intervals need at least "
+            f"{LOW_ESS}. Take the numbers below as a rough guide, and raise the budget.",
+        )
+    else:
+        result, headline = "posterior", "The posterior can be used"
+        facts = f"The matching runs are worth {study.posterior.ess:.0f} independent draws."
+    if findings:
+        reason = f"{facts} The checks raised {counted(len(findings), 'finding')} on the {result}."
+        return Verdict("caution", "Read the findings first", reason)
+    limit = "They cannot tell whether the model is right."
+    return Verdict("good", headline, f"{facts} The checks found nothing amiss. {limit}")
+
+
+def _so_far(study: Snapshot) -> str:
+    if study.status is None:
+        return "No calibration has been started. Call calibrate, or give the command emucal run."
+    made = f"It has made {study.status.used:,} of at most {study.status.budget:,} runs"
+    info = study.runs.info
+    if len(info) and (info["status"] != "ok").all():
+        last_line = str(info["error"].iloc[-1]).strip().rpartition("\n")[2]
+        return f"{made}, and all failed. Mend the model first. The last error: {last_line:.200}"
+    return f"{made}, and what follows may change. If it has stopped, the same call resumes it."
