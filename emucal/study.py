@@ -18,6 +18,7 @@ from emucal.engine.engine import Engine
 from emucal.engine.identity import check_same_study, stored_problem
 from emucal.engine.scenario import Prediction, predict
 from emucal.errors import NoMatch, ProblemError
+from emucal.formatting import card, counted
 from emucal.inference import stages
 from emucal.inference.kernel import Tolerance
 from emucal.inference.pool import Sample
@@ -32,10 +33,11 @@ from emucal.problem.space import Constraint, Space
 from emucal.problem.stage import Stage, State
 from emucal.problem.state import from_state, to_state
 from emucal.problem.targets import Target
-from emucal.progress import Status, show_progress
+from emucal.progress import Status, describe, show_progress
 from emucal.report.diagnosis import diagnose
 from emucal.report.finding import Finding
 from emucal.report.sensitivity import sobol_indices, variance_terms
+from emucal.report.settings import prior_table, target_table
 from emucal.report.snapshot import Snapshot, snapshot
 from emucal.runs.execute import Simulator
 from emucal.runs.executors import check_executor
@@ -412,6 +414,13 @@ class Study:
     def _posterior(self, state: State) -> Posterior:
         sample = from_state(Sample, state["posterior"])
         return Posterior(self._engine.problem, self._engine.evidence(), sample)
+
+    def _repr_html_(self) -> str:
+        problem, status = self._engine.problem, self.status
+        text = f"{counted(len(self.runs), 'run')}."
+        if status is not None:
+            text += f" Latest call: {describe(status)}"
+        return card("Study", text, prior_table(problem), target_table(problem))
 
     def __repr__(self) -> str:
         problem = self._engine.problem
