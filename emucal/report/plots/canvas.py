@@ -75,7 +75,7 @@ def sheet(title: str, note: str, height: float, key: Sequence[Artist] = ()) -> F
     below = 0.12 + 0.2 * math.ceil(len(key) / columns) if key else 0.02
     whole = above + height + below
     rect = (0.01, below / whole, 0.97, height / whole)
-    figure = Sheet(figsize=(WIDTH, whole), layout=ConstrainedLayoutEngine(rect=rect))
+    figure = Sheet(figsize=(WIDTH, whole), layout=ConstrainedLayoutEngine(rect=rect, w_pad=0.09))
     figure.text(0.015, 1 - 0.1 / whole, title, size=12, weight="bold", va="top")
     figure.text(0.015, 1 - 0.36 / whole, "\n".join(lines), size=8.5, color="0.3", va="top")
     if key:

@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from emucal.errors import ProblemError
 from emucal.report.plots.canvas import house_style, sheet
 from emucal.report.plots.style import BLUE, SKY, fitted, label_rows, say
 from emucal.report.sensitivity import sobol_indices
@@ -19,6 +20,8 @@ _DOUBTFUL = 0.1
 @house_style()
 def sensitivity(study: Snapshot, table: pd.DataFrame | None = None) -> Figure:
     """`table` is the study's `sobol_indices`, if they are at hand."""
+    if table is None and len(study.problem.space.priors) == 1:
+        raise ProblemError("There is no sensitivity to draw: one parameter explains everything.")
     table = sobol_indices(study) if table is None else table
     names = list(table.index.unique("target"))
     reach = table["total"].fillna(0).groupby("parameter", sort=False).max()

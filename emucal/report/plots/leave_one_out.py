@@ -7,6 +7,7 @@ from scipy import stats
 
 from emucal.emulators.bank import Component
 from emucal.emulators.basis import Basis
+from emucal.emulators.transforms import Transform
 from emucal.errors import ProblemError
 from emucal.report.plots.canvas import house_style, panels
 from emucal.report.plots.style import BLUE, GREY, VERMILION, dot, fitted, round_ticks
@@ -46,8 +47,7 @@ def validation(study: Snapshot) -> Figure:
 def _predictions(axes: Axes, component: Component, basis: Basis, width: int) -> None:
     emulator = component.emulator
     left_out = emulator.y - emulator._gp.leave_one_out()[0]
-    points = emulator.offset + emulator.unit * np.array([left_out, emulator.y])
-    x, y = points if basis.reduced else basis.transform.inverse(points)
+    x, y = emulator.offset + emulator.unit * np.array([left_out, emulator.y])
     far = np.abs(emulator.residuals) > _FAR
     axes.scatter(x[~far], y[~far], 9, BLUE, alpha=0.6, linewidths=0, label="near")
     axes.scatter(x[far], y[far], 30, VERMILION, marker="X", linewidths=0, label="far")
@@ -60,9 +60,23 @@ def _predictions(axes: Axes, component: Component, basis: Basis, width: int) -> 
         verdict += f"; sd × {emulator.inflation:.1f}"
     colour = "black" if emulator.valid else VERMILION
     axes.set_title(f"{fitted(component.name, width)}\n{verdict}", color=colour)
-    axes.set(xlabel="predicted", ylabel="simulated")
+    _ticks(axes, Transform() if basis.reduced else basis.transform, ends)
+
+
+def _ticks(axes: Axes, transform: Transform, ends: list[float]) -> None:
+    """The points stay on the scale that was emulated; the ticks give the output's own units."""
+    low, high = transform.inverse(np.array(ends))
+    if transform.kind == "identity":
+        ticks = np.asarray(round_ticks(4).tick_values(low, high))
+    else:
+        even = transform.inverse(np.linspace(ends[0], ends[1], 9)[1::2])
+        rounded = (np.unique([float(f"{v:.{digits}g}") for v in even]) for digits in range(1, 18))
+        ticks = next((ticks for ticks in rounded if len(ticks) == len(even)), even)
+    ticks = ticks[(ticks >= low) & (ticks <= high)]
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(round_ticks(5))
+        axis.set_ticks(transform(ticks), [f"{tick:.6g}" for tick in ticks])
+    remark = f" ({transform.kind} scale)" * (transform.kind != "identity")
+    axes.set(xlabel=f"predicted{remark}", ylabel="simulated")
 
 
 def _residuals(axes: Axes, residuals: np.ndarray) -> None:

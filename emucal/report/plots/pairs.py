@@ -20,6 +20,7 @@ _MOST_IN_TRIANGLE = 5
 _MOST_MARGINALS = 24
 _MOST_DOTS = 2000
 _ACROSS = 4
+_FEW = 20  # effective samples
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ def posterior(study: Snapshot) -> Figure:
         f"{len(draws.weights):,} confirmed runs, with an effective sample size of {found.ess:.0f}, "
         f"at tolerance {found.tolerance:.3g}."
     )
+    note += " That is too few to trust its shape." * (found.ess < _FEW)
     if len(scales) > 1:
         note += " A dot's area is its weight."
     if len(scales) > _MOST_MARGINALS:
@@ -147,11 +149,13 @@ def _pair(axes: Axes, across: Scale, down: Scale, draws: _Draws) -> None:
         ]
 
     x, y = places(draws.prior[:512])
-    axes.scatter(x, y, 5, GREY, linewidths=0, label="prior")
+    axes.scatter(x, y, 4, GREY, linewidths=0, label="prior")
     rows, weights = np.arange(len(draws.weights)), draws.weights
     if len(rows) > _MOST_DOTS:
         rows, weights = np.unique(rng.choice(rows, _MOST_DOTS, p=weights), return_counts=True)
-    area = weights * min(14 * weights.sum() / (weights**2).sum(), 90 / weights.max())
+    ess = weights.sum() ** 2 / (weights**2).sum()
+    typical = np.clip(1500 / ess, 10, 60)
+    area = weights * min(typical * ess / weights.sum(), 160 / weights.max())
     x, y = places(draws.particles.iloc[rows])
     axes.scatter(x, y, area, BLUE, alpha=0.6, linewidths=0, label="posterior")
 

@@ -1,22 +1,24 @@
 """The runs' outputs against the targets, stage by stage."""
 
 import numpy as np
-from matplotlib import colormaps, ticker
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
 from emucal.problem.problem import Problem
 from emucal.report.plots import targets
 from emucal.report.plots.canvas import house_style, panels
 from emucal.report.plots.stages import grouped
-from emucal.report.plots.style import dot, fitted, thinned
+from emucal.report.plots.style import BLUE, SKY, dot, fitted, thinned
 from emucal.report.snapshot import Snapshot
 
 _MOST_STAGES = 6
 _MOST_DOTS = 150
 _MOST_LINES = 30
 _MOST_TIMES = 300
+_LATER_IS_DARKER = LinearSegmentedColormap.from_list("stages", ["0.66", SKY, BLUE, "#14143C"])
 
 
 @house_style()
@@ -24,8 +26,7 @@ def outputs(study: Snapshot) -> Figure:
     problem, runs = study.problem, targets.good_runs(study)
     labels = grouped(study.runs.info["stage"].loc[runs.ids], _MOST_STAGES, rounds=False)
     stages = {label: np.flatnonzero(labels == label) for label in labels.unique()}
-    # Later is darker, and no stage is near the targets' vermilion.
-    colours = colormaps["viridis"](np.linspace(0.1, 0.8, len(stages)))[::-1]
+    colours = _LATER_IS_DARKER(np.linspace(1, 0, len(stages)))[::-1]
     best = targets.nearest(problem, runs)
     names, partial = targets.worst_fitted(study, best, np.full(len(best), 1 / len(best)))
     curves = [name for name in names if targets.is_curve(problem, name)]

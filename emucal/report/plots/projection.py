@@ -34,19 +34,19 @@ class Projection:
         space: Space,
         scales: Sequence[Scale],
         prior: pd.DataFrame,
-        population: Population,
+        found: pd.DataFrame,
         probes: int,
     ) -> None:
-        self._space, self._scales, self._prior = space, scales, prior
-        self._population, self._found = population, space.frame(population.points)
+        self._space, self.scales, self._prior = space, scales, prior
         hidden = space.dimension > len(scales)
         finest = (probes / (32 if hidden else 1)) ** (1 / len(scales))
-        bins = int(np.clip(finest, 8, 400 if len(scales) == 1 else 90))
-        self.edges = [scale.edges(bins) for scale in scales]
-        middles = np.meshgrid(*(scale.middles(bins) for scale in scales), indexing="ij")
+        bins = int(np.clip(finest, 12, 400 if len(scales) == 1 else 90))
+        counts = {scale: max(bins, 20 * scale.whole) for scale in scales}  # small integers apart
+        self.edges = [scale.edges(n) for scale, n in counts.items()]
+        middles = np.meshgrid(*(scale.middles(n) for scale, n in counts.items()), indexing="ij")
         self._shape = middles[0].shape
         self._each = min(max(probes // middles[0].size // 2, 4), 256, len(prior)) if hidden else 1
-        others = pd.concat([prior[: self._each], self._found[: self._each * hidden]])
+        others = pd.concat([prior[: self._each], found[: self._each * hidden]])
         frame = others.iloc[np.tile(np.arange(len(others)), middles[0].size)].reset_index(drop=True)
         for scale, values in zip(scales, middles, strict=True):
             frame[scale.name] = np.repeat(values.ravel(), len(others))
@@ -54,25 +54,29 @@ class Projection:
         self._valid = ~np.isnan(self._positions).any(axis=1)
         self._valid[self._valid] = space.allowed(self._positions[self._valid])
 
-    def view(self, rule: Rule, known: np.ndarray, *, last: bool) -> View:
-        """`known` is the rule's scores at the population, which is the `last` rule's."""
+    def view(self, rule: Rule, population: Population, known: np.ndarray) -> View:
+        """`known` is the rule's scores at the population's first points.
+
+        A population with no volume only helps to find the minimum.
+        """
+        found = self._space.frame(population.points)
         scores = np.full(len(self._valid), np.nan)
         scores[self._valid] = rule.score(self._space, self._positions[self._valid])
         scores = scores.reshape(*self._shape, -1)
         least, fair = np.fmin.reduce(scores, axis=-1), scores[..., : self._each]
         # A region that is thinner than a cell would slip between the probes.
-        cells, inside = self._cells(self._found[: len(known)])
+        cells, inside = self._cells(found[: len(known)])
         np.fmin.at(least, cells, known[inside])
         passed, tried = (fair < rule.cutoff).sum(axis=-1), (~np.isnan(fair)).sum(axis=-1)
         depth = passed / np.maximum(tried, 1)
-        if last and self._each > 1 and passed.sum() < _ENOUGH and self._population.volume > 0:
+        if self._each > 1 and passed.sum() < _ENOUGH and population.volume > 0:
             mass = np.maximum(self._shares(self._prior), 1 / len(self._prior))
-            depth = np.minimum(self._population.volume * self._shares(self._found) / mass, 1)
+            depth = np.minimum(population.volume * self._shares(found) / mass, 1)
         return View(least, np.where(np.isnan(least), np.nan, depth))
 
     def _cells(self, frame: pd.DataFrame) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
         """The cells of the rows that lie in one, and which rows those are."""
-        pairs = zip(self._scales, self.edges, strict=True)
+        pairs = zip(self.scales, self.edges, strict=True)
         index = np.array([np.searchsorted(edges, scale.place(frame)) - 1 for scale, edges in pairs])
         inside = ((index.T >= 0) & (self._shape > index.T)).all(axis=1)
         return tuple(index[:, inside]), inside

@@ -23,9 +23,8 @@ def fitted(text: str, width: int, lines: int = 3) -> str:
     if len(text) > (room := width * lines):
         text = f"{text[: room // 2]}…{text[1 - room // 2 :]}"
     wrapped = textwrap.wrap(text, width)
-    if len(wrapped) > lines:  # breaking between words wasted too much room
-        wrapped = textwrap.wrap(text, width, break_on_hyphens=False)
-    if len(wrapped) > lines:
+    # Breaking between words wastes room. A title can spare a line for that; a row's label cannot.
+    if len(wrapped) > lines + (lines > 2):
         wrapped = [text[i : i + width] for i in range(0, len(text), width)]
     return "\n".join(wrapped)
 

@@ -1,43 +1,29 @@
 """The region, wave by wave."""
 
 from dataclasses import dataclass
-from itertools import combinations
-from typing import Any
+from itertools import combinations, pairwise
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps, ticker
-from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from emucal.errors import ProblemError
-from emucal.matching.population import Rule
+from emucal.matching.population import Population, Rule, spread
 from emucal.matching.region import Match
 from emucal.matching.rules import Emulated
 from emucal.problem.parameters import Shares
 from emucal.problem.space import Space
-from emucal.report.plots.canvas import house_style, sheet
+from emucal.report.plots.canvas import house_style
+from emucal.report.plots.maps import curves, maps
 from emucal.report.plots.projection import Projection, View
 from emucal.report.plots.scales import Scale, narrowing, prior_draws, scale_of
-from emucal.report.plots.style import BLUE, VERMILION, percent
+from emucal.report.plots.style import percent
 from emucal.report.snapshot import Snapshot
 
 _MOST_STEPS = 4
 _WORK = 2e8  # kernel entries: about two seconds
-_KNOWN = 500  # points of the region's population that are scored
-_TITLE = "The region, wave by wave"
-# Blue is left and orange is ruled out. The jump in lightness at the cutoff shows in grey too.
-_SCORES = ListedColormap(
-    np.vstack(
-        [
-            colormaps["Blues"](np.linspace(0.95, 0.55, 6)),
-            colormaps["Oranges"](np.linspace(0.08, 0.45, 12)),
-        ]
-    )
-)
-_DEPTHS = ListedColormap(colormaps["Blues"](np.linspace(0.3, 1, 64))).with_extremes(under="0.94")
+_SMALL = 0.02  # of the prior
+_KNOWN = 1000  # points of the region's population that are scored
 
 
 @dataclass(frozen=True)
@@ -58,25 +44,31 @@ def region(study: Snapshot) -> Figure:
     space, match = study.problem.space, study.region._match
     every = _steps(study, match)
     steps = every if len(every) <= _MOST_STEPS else [*every[:2], *every[-2:]]
-    prior = prior_draws(space)
-    groups = _groups(space, prior, space.frame(match.population.points))
-    probes = int(
-        np.clip(_WORK / sum(_cost(step.rule) for step in steps) / len(groups), 1500, 16000)
-    )
-    projections = [Projection(space, scales, prior, match.population, probes) for scales in groups]
-    known = [step.rule.score(space, match.population.points[:_KNOWN]) for step in steps]
-    views = [
-        [p.view(s.rule, k, last=s is steps[-1]) for s, k in zip(steps, known, strict=True)]
-        for p in projections
-    ]
+    prior, found = prior_draws(space), space.frame(match.population.points)
+    groups = _groups(space, prior, found)
+    work = sum(_cost(step.rule) for step in steps) * len(groups) * (1 + space.dimension / 10)
+    probes, hidden = int(np.clip(_WORK / work, 1500, 16000)), space.dimension > len(groups[0])
+    projections = [Projection(space, scales, prior, found, probes) for scales in groups]
+    views: list[list[View]] = [[] for _ in groups]
+    for step in steps:
+        population = match.population
+        if step is not steps[-1]:
+            population = _population(space, step, population, afresh=hidden)
+        known = step.rule.score(space, population.points[:_KNOWN])
+        for row, projection in zip(views, projections, strict=True):
+            row.append(projection.view(step.rule, population, known))
+    # An empty region would be one flat colour, unless the scale reached its least scores.
+    ceiling = float(np.ceil(3 * max(match.rule.cutoff, np.nan_to_num(known.min(), posinf=0))))
 
     notes = ["The region is empty: every point is ruled out."] * (match.population.volume == 0)
-    if space.dimension > len(groups[0]):
+    if hidden:
         notes.append(
             "Minimum implausibility is the least found over the other parameters, and optical "
             "depth is the share of their prior that is left."
         )
     notes.append(f"A point is ruled out from an implausibility of {match.rule.cutoff:g}.")
+    if any(later.volume > earlier.volume for earlier, later in pairwise(steps)):
+        notes.append("The region can grow, since later runs may overturn a close call.")
     if not study.by_wave:
         notes.append("Plain matching keeps only its last region, scored by the nearest run.")
     if len(steps) < len(match.waves):
@@ -85,9 +77,10 @@ def region(study: Snapshot) -> Figure:
     shown = len({scale.name for scales in groups for scale in scales})
     if shown < len(space.columns):
         notes.append(f"Showing the {shown} most narrowed of {len(space.columns)} parameters.")
+    titles, cutoff = [step.title for step in steps], match.rule.cutoff
     if len(groups[0]) == 1:
-        return _curves(" ".join(notes), steps, groups[0][0], projections[0].edges[0], views[0])
-    return _maps(" ".join(notes), steps, groups, projections, views)
+        return curves(" ".join(notes), titles, projections[0], views[0], cutoff, ceiling)
+    return maps(" ".join(notes), titles, projections, views, cutoff, ceiling)
 
 
 def _steps(study: Snapshot, match: Match) -> list[_Step]:
@@ -103,6 +96,17 @@ def _steps(study: Snapshot, match: Match) -> list[_Step]:
     if len(last.banks) > len(steps) or last.stretch != 1:
         steps.append(_Step("after ABC", last, match.population.volume))
     return steps
+
+
+def _population(space: Space, step: _Step, last: Population, *, afresh: bool) -> Population:
+    """Only the last region's is stored. Where probes would miss an earlier one, move it there."""
+    if afresh and step.volume < _SMALL:
+        seeds = last.points[step.rule.passes(space, last.points, step.rule.cutoff)]
+        if len(seeds) >= 10:
+            rng = np.random.default_rng(0)
+            moved = spread(space, step.rule, step.rule.cutoff, seeds, _KNOWN, rng)
+            return Population(moved, step.volume)
+    return Population(last.points, 0.0)
 
 
 def _cost(rule: Rule) -> float:
@@ -125,72 +129,3 @@ def _groups(space: Space, prior: pd.DataFrame, found: pd.DataFrame) -> list[tupl
         return list(combinations(scales, min(len(scales), 2)))
     scales.sort(key=lambda scale: -narrowing(scale, prior, found, weights))
     return list(zip(scales[:6:2], scales[1:6:2], strict=False))
-
-
-def _curves(
-    note: str, steps: list[_Step], scale: Scale, edges: np.ndarray, views: list[View]
-) -> Figure:
-    figure, cutoff = sheet(_TITLE, note, 3.8), steps[0].rule.cutoff
-    grid = figure.subplots(2, len(steps), squeeze=False, sharey="row", height_ratios=[3, 1])
-    for (top, bottom), step, view in zip(grid.T, steps, views, strict=True):
-        top.stairs(view.least.clip(max=3 * cutoff), edges, baseline=None, color=BLUE, lw=1.5)
-        top.axhline(cutoff, color=VERMILION, ls="--", lw=1)
-        top.set(title=step.title, ylim=(0, 3.1 * cutoff))
-        bottom.stairs((view.least < cutoff) * 1.0, edges, fill=True, color=BLUE, lw=0.5)
-        bottom.set_yticks([0, 1], ["out", "in"])
-        for axes in (top, bottom):
-            scale.apply(axes, "x", 95 // len(steps), named=axes is bottom)
-    grid[0, 0].set_ylabel(f"implausibility, up to {3 * cutoff:g}")
-    return figure
-
-
-def _maps(
-    note: str,
-    steps: list[_Step],
-    groups: list[tuple[Scale, ...]],
-    projections: list[Projection],
-    views: list[list[View]],
-) -> Figure:
-    n, cutoff = len(groups), steps[0].rule.cutoff
-    height = 2.6 if n == 1 else 2.0
-    figure = sheet(_TITLE, note, 2 * n * height + 0.4)
-    grid = figure.subplots(2 * n, len(steps), squeeze=False)
-    depths = np.concatenate([view.depth.ravel() for row in views for view in row])
-    floor = 10 ** np.floor(np.log10(depths[depths > 0].min(initial=0.1)))
-    scores = ScalarMappable(Normalize(0, 3 * cutoff), _SCORES)
-    shares = ScalarMappable(LogNorm(floor, 1), _DEPTHS)
-
-    for row, ((across, down), projection) in enumerate(zip(groups, projections, strict=True)):
-        for column, view in enumerate(views[row]):
-            # What is left, but too thin for the probes to measure, gets the palest blue.
-            depth = np.maximum(view.depth, np.where(view.least < cutoff, 1.001, 0.1) * floor)
-            top, bottom = grid[2 * row : 2 * row + 2, column]
-            _mesh(top, projection, view.least.clip(max=3 * cutoff), scores)
-            _mesh(bottom, projection, depth, shares)
-            for axes in (top, bottom):
-                across.apply(axes, "x", 80 // len(steps), named=axes is bottom)
-                down.apply(axes, "y", int(10 * height), named=column == 0)
-        bar: dict[str, Any] = {"aspect": 14, "pad": 0.02}
-        ticks = cutoff * np.arange(4)
-        figure.colorbar(
-            scores,
-            ax=grid[2 * row],
-            label="minimum\nimplausibility",
-            extend="max",
-            ticks=ticks,
-            **bar,
-        )
-        key = figure.colorbar(
-            shares, ax=grid[2 * row + 1], label="optical depth\n(grey: none)", **bar
-        )
-        key.ax.yaxis.set_major_formatter(lambda share, _: percent(share))
-        key.ax.yaxis.set_minor_locator(ticker.NullLocator())
-    for axes, step in zip(grid[0], steps, strict=True):
-        axes.set_title(step.title)
-    return figure
-
-
-def _mesh(axes: Axes, projection: Projection, values: np.ndarray, colours: ScalarMappable) -> None:
-    # As an image, or a vector file would hold thousands of squares.
-    x, y = projection.edges
-    axes.pcolormesh(x, y, values.T, norm=colours.norm, cmap=colours.cmap, rasterized=True)
