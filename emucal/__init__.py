@@ -14,6 +14,7 @@ from emucal.problem.parameters import Choice, Integer, Real, Shares
 from emucal.problem.series import Series
 from emucal.problem.targets import Interval, Value
 from emucal.runs.command import Command
+from emucal.search.fit import Fit
 from emucal.study import Study
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "Comparison",
     "Distance",
     "EmucalError",
+    "Fit",
     "Integer",
     "Interval",
     "NoMatch",

@@ -11,7 +11,7 @@ from emucal.report import plots as _plots
 from emucal.report.snapshot import Snapshot
 from emucal.study import Study
 
-__all__ = ["budget", "fit", "outputs", "posterior", "region", "sensitivity", "validation"]
+__all__ = ["budget", "fit", "outputs", "posterior", "region", "search", "sensitivity", "validation"]
 
 
 def posterior(study: Study) -> Figure:
@@ -49,6 +49,11 @@ def sensitivity(study: Study, table: pd.DataFrame | None = None) -> Figure:
     ):
         raise ProblemError("`table` must be what `study.sensitivity()` gave, or some of its rows.")
     return _plots.sensitivity(_snapshot(study), table)
+
+
+def search(study: Study) -> Figure:
+    """The error of each run of the latest `optimize`."""
+    return _plots.search(_snapshot(study))
 
 
 def budget(study: Study) -> Figure:

@@ -9,6 +9,7 @@ from dataclasses import asdict
 from functools import partial
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from emucal.engine import checks
@@ -46,6 +47,8 @@ from emucal.runs.ledger import Call, Ledger, dumps
 from emucal.runs.records import Request
 from emucal.runs.runners import open_runner
 from emucal.runs.table import Runs
+from emucal.search.fit import Fit, stored_fit
+from emucal.search.optimize import optimize
 
 MAX_WORKERS = 1024
 _LOW_ESS = 15
@@ -121,15 +124,18 @@ class Study:
         *,
         tolerance: Tolerance = "auto",
         summaries: Literal["learned"] | None = None,
+        start: Mapping[str, Any] | Fit | None = None,
     ) -> Calibration:
         """History matching with emulators, then guided ABC, in at most `budget` runs.
 
-        Repeating the call resumes it, and a larger budget continues it.
+        Repeating the call resumes it, and a larger budget continues it. `start` is a good
+        guess, around which a part of the first wave is placed.
         """
         tolerance = checked_tolerance(tolerance)
         options = {"budget": self._budget(budget), "tolerance": tolerance}
         learned = checks.summaries(self._engine.problem, summaries)
-        stage = partial(stages.calibrate, tolerance=tolerance, learned=learned)
+        position = checks.start(self._engine.problem.space, start)
+        stage = partial(stages.calibrate, tolerance=tolerance, learned=learned, start=position)
         state = self._complete({"call": "calibrate", "learned": learned}, options, stage)
         return Calibration(self._region(state), _warn_if_thin(self._posterior(state)))
 
@@ -203,7 +209,7 @@ class Study:
             tolerance = 0.0
         learned = checks.summaries(problem, summaries)
         kernel = {"tolerance": tolerance, "threshold": limits}
-        where = region and hashlib.sha256(dumps(to_state(match.rule)).encode()).hexdigest()
+        where = region and _digest(match)
         # A chain follows its kernel; the other samplers' runs can be weighed by any.
         key = {"call": "abc", "method": method, "region": where, "learned": learned} | (
             kernel if method == "mcmc" else {}
@@ -218,6 +224,36 @@ class Study:
         )
         state = self._complete(key, {"budget": self._budget(budget), **kernel}, stage)
         return _warn_if_thin(self._posterior(state))
+
+    def optimize(
+        self,
+        budget: int,
+        *,
+        method: str = "cma-es",
+        start: Mapping[str, Any] | Fit | Region | None = None,
+        weights: Mapping[str, float] | None = None,
+        replicates: int | tuple[int, int] = 1,
+        precision: float = 0.1,
+    ) -> Fit:
+        """Search for one good parameter set, from a `start` point or within a region.
+
+        `replicates` is the runs a point, or the least and the most: more are then made until the
+        80% interval of the point's mean error is within `precision` of it.
+        """
+        problem, budget = self._engine.problem, self._budget(budget)
+        search = checks.search(problem, budget, method, start, weights, replicates, precision)
+        origin = _digest(search.match) if isinstance(start, Region) else search.start
+        key = {"call": "optimize", "method": method, **asdict(search.objective)}
+        key["start"] = origin.tolist() if isinstance(origin, np.ndarray) else origin
+        state = self._complete(key, {"budget": budget}, partial(optimize, search=search))
+        fit = stored_fit(problem, self._engine.evidence(), state["fit"])
+        if fit.on_bound:
+            warnings.warn(
+                f"The best point is on a bound of {', '.join(map(repr, fit.on_bound))}, so a "
+                "better one may lie beyond it. Widen the prior, unless the bound is a fact.",
+                stacklevel=2,
+            )
+        return fit
 
     def ask(
         self,
@@ -428,6 +464,10 @@ class Study:
             f"<Study: {len(problem.space.priors)} parameters, {len(problem.targets)} targets, "
             f"{len(self.runs)} runs>"
         )
+
+
+def _digest(match: Match) -> str:
+    return hashlib.sha256(dumps(to_state(match.rule)).encode()).hexdigest()
 
 
 def _raise_if_no_match(state: State) -> State:

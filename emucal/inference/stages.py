@@ -32,6 +32,8 @@ def abc(
     step = hopeless(history, tolerance) or SAMPLERS[method](history, match, tolerance)
     if "posterior" in step.state:
         step.state["posterior"]["threshold"] = threshold
+    if isinstance(step, Done) and match.waves:
+        step.state["region"] = to_state(match)
     return replace(step, volume=match.population.volume)
 
 

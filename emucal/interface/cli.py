@@ -20,6 +20,12 @@ from emucal.interface.conventions import (
     INTERRUPTED,
     LEDGER,
     REPORT,
+    Budget,
+    Out,
+    Seed,
+    StudyPath,
+    TrustRuns,
+    Workers,
     budget_for,
     find_ledger,
     plain_errors,
@@ -28,6 +34,7 @@ from emucal.interface.conventions import (
 )
 from emucal.interface.export import export
 from emucal.interface.offline import ask, tell
+from emucal.interface.optimize import optimize
 from emucal.interface.serve import serve
 from emucal.interface.starter import write_starter
 from emucal.interface.study_file import read_study_file
@@ -71,17 +78,12 @@ def init(folder: Annotated[Path, typer.Argument(help="Made if it is missing.")])
 
 @app.command()
 def run(
-    study_file: Annotated[Path, typer.Argument(help="The study, as a TOML file.")],
-    out: Annotated[
-        Path | None,
-        typer.Option(help="Folder for the results.", show_default="'out' beside the study file"),
-    ] = None,
-    budget: Annotated[int | None, typer.Option(min=1, help="The most runs to spend.")] = None,
-    workers: Annotated[int | None, typer.Option(min=1, help="Runs to make at once.")] = None,
-    seed: Annotated[int | None, typer.Option(min=0, help="Decides every random draw.")] = None,
-    trust_runs: Annotated[
-        bool, typer.Option("--trust-runs", help="Keep using stored runs after the model changed.")
-    ] = False,
+    study_file: StudyPath,
+    out: Out = None,
+    budget: Budget = None,
+    workers: Workers = None,
+    seed: Seed = None,
+    trust_runs: TrustRuns = False,
 ) -> None:
     """Calibrate a study, or resume it. Options take precedence over the file."""
     out = study_file.parent / DEFAULT_OUT if out is None else out
@@ -185,5 +187,5 @@ def report(
         typer.echo(f"The report is in {to}.")
 
 
-for command in (export, ask, tell, serve):
+for command in (optimize, export, ask, tell, serve):
     app.command()(command)

@@ -22,18 +22,19 @@ def conclude(
     try:
         posterior = calibrate().posterior
     except NoMatch:
-        _report(study, folder, shown, say)
+        report(study, folder, shown, say)
         raise
     say(f"\n{display.posterior_text(posterior)}\n{display.runs_text(study.runs.info)}")
     write_posterior(folder / POSTERIOR, posterior.particles, posterior.weights)
     say(f"The posterior is in {shown / POSTERIOR}, and every run in {shown / LEDGER}.")
-    _report(study, folder, shown, say)
+    report(study, folder, shown, say)
     return posterior
 
 
-def _report(study: Study, folder: Path, shown: Path, say: Say) -> None:
+def report(study: Study, folder: Path, shown: Path, say: Say) -> None:
     try:
-        say(f"\n{display.findings_text(study.diagnose())}\n")
+        if (findings := study.diagnose()) or study.finished:
+            say(f"\n{display.findings_text(findings)}\n")
         study.report(folder / REPORT)
     except BrokenPipeError:
         raise

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
@@ -17,6 +17,18 @@ POSTERIOR = "posterior.csv"
 REPORT = "report.html"
 INTERRUPTED = 130  # what a shell reports for Ctrl-C
 _PACKAGE = Path(__file__).parent.parent
+
+StudyPath = Annotated[Path, typer.Argument(help="The study, as a TOML file.")]
+Out = Annotated[
+    Path | None,
+    typer.Option(help="Folder for the results.", show_default="'out' beside the study file"),
+]
+Budget = Annotated[int | None, typer.Option(min=1, help="The most runs to spend.")]
+Workers = Annotated[int | None, typer.Option(min=1, help="Runs to make at once.")]
+Seed = Annotated[int | None, typer.Option(min=0, help="Decides every random draw.")]
+TrustRuns = Annotated[
+    bool, typer.Option("--trust-runs", help="Keep using stored runs after the model changed.")
+]
 
 
 def budget_for(option: int | None, stated: StudyFile, study_file: Path) -> int:

@@ -24,8 +24,10 @@ def summary_text(summary: pd.DataFrame) -> str:
 
 def runs_text(info: pd.DataFrame) -> str:
     """How many runs were made, how many failed, and the commonest cause."""
+    earlier, info = (info["stage"] == "earlier").sum(), info[info["stage"] != "earlier"]
     failed = info[info["status"] != "ok"]
     text = f"{len(info):,} runs used, {len(failed):,} failed."
+    text += f" {earlier:,} earlier runs helped." if earlier else ""
     causes = failed["error"].dropna().map(lambda error: error.strip().rpartition("\n")[2])
     return f"{text} Commonest failure: {causes.mode().iloc[0]}" if len(causes) else text
 

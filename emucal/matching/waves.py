@@ -110,7 +110,8 @@ def _seeded(history: History, plan: Plan, start: np.ndarray) -> Plan:
     near = np.vstack([start, np.where(space.unordered, start, 1 - np.abs(1 - near))])
     near = near[space.allowed(near)]
     positions = np.vstack([near, positions[: len(positions) - len(near)]])
-    return Plan(plan.stage, positions, {})  # no longer draws from the prior, so never particles
+    # With no `log_total`: these are no longer draws from the prior, so never particles.
+    return Plan(plan.stage, positions, {"start": space.params(start[None])[0]})
 
 
 def _design(history: History, bank: Bank, population: Population, n: int) -> np.ndarray:

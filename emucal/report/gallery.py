@@ -19,6 +19,12 @@ _CAPTIONS = {
         "A peak that is narrow beside the prior is a parameter that the targets pin down; a "
         "slanted or curved cloud is a trade-off.",
     ),
+    "search": (
+        "The search",
+        "The error of each run of the search for one parameter set.",
+        "A best error that is still falling at the end calls for a larger budget. Under noise the "
+        "winner's own error lies above the best run's, which was lucky.",
+    ),
     "fit": (
         "Does the model fit?",
         "The outputs of the best runs, against the targets.",

@@ -10,13 +10,22 @@ _SAMPLERS = {
     "smc": "sequential Monte Carlo",
     "mcmc": "Markov chain Monte Carlo, started by sequential Monte Carlo",
 }
+_SEARCHES = {
+    "cma-es": "CMA-ES",
+    "annealing": "simulated annealing",
+    "metropolis": "Metropolis search",
+}
 
 
 def methods(study: Snapshot) -> str:
     if study.status is None:
-        return "No calibration has been started."
+        return (
+            f"{_scope(study)} {_search(study)}"
+            if study.search
+            else "No calibration has been started."
+        )
     parts = [_scope(study), _matching(study), _sampling(study), _outcome(study), _cost(study)]
-    return " ".join(filter(None, parts))
+    return " ".join(filter(None, [*parts, _search(study)]))
 
 
 def _scope(study: Snapshot) -> str:
@@ -26,6 +35,16 @@ def _scope(study: Snapshot) -> str:
         f"{counted(len(problem.space.priors), 'parameter')} under the priors listed below, with "
         f"{f'emucal {version}'.strip()}."
     )
+
+
+def _search(study: Snapshot) -> str:
+    if (search := study.search) is None:
+        return ""
+    method = _SEARCHES[search.arguments["method"]]
+    text = f"A point estimate was sought by {method}, in {counted(len(search.errors), 'run')}."
+    if search.fit is None:
+        return text
+    return f"{text} Its error, {search.fit.error:.4g}, is the mean of {len(search.fit.runs)} fresh runs at it."
 
 
 def _matching(study: Snapshot) -> str:

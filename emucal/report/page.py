@@ -38,6 +38,7 @@ def report_html(study: Snapshot) -> str:
         facts=_facts(study),
         findings=[(title(finding), finding) for finding in findings],
         summary=summary_cells(study.posterior.summary()) if study.posterior else None,
+        fit=study.search.fit if study.search else None,
         pictures=gallery.pictures(study),
         terms=_terms(study),
         methods=methods(study),

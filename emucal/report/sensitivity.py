@@ -63,13 +63,11 @@ def _indices(
         emulator = fit_emulator(x, y)
         f = np.split(emulator.mean(points)[None], count + 2, axis=1)
         if (variance := np.var(f[:2])) > 0:
-            result = stats.sobol_indices(
-                func={"f_A": f[0], "f_B": f[1], "f_AB": np.array(f[2:])}, n=_DRAWS
-            )
-            first, total = (
-                first + variance * result.first_order,
-                total + variance * result.total_order,
-            )
+            # scipy cannot take a single parameter, so B, which changes them all, comes along.
+            parts = {"f_A": f[0], "f_B": f[1], "f_AB": np.array([*f[2:], f[1]])}
+            result = stats.sobol_indices(func=parts, n=_DRAWS)
+            first += variance * result.first_order[:-1]
+            total += variance * result.total_order[:-1]
         doubt, whole = doubt + emulator.predict(points[:512]).emulator.mean(), whole + variance
     whole = whole or np.nan  # a constant output has no indices
     shares = {

@@ -23,6 +23,10 @@ def target_table(problem: Problem) -> pd.DataFrame:
 def settings(study: Snapshot) -> dict[str, str]:
     given, space = study.settings, study.problem.space
     rows = {"call": _call(given)} if "call" in given else {}
+    if study.search is not None:
+        rows["search"] = (
+            f"optimize({', '.join(f'{k}={v!r}' for k, v in study.search.arguments.items())})"
+        )
     rows |= {name: str(given[name]) for name in ("seed", "batch_size")}
     if space.constraint is not None:
         rows["constraint"] = "a function of your own, which is part of the prior"
@@ -36,7 +40,7 @@ def settings(study: Snapshot) -> dict[str, str]:
 
 
 def _call(given: dict[str, Any]) -> str:
-    names = ["budget", "emulator", "cutoff", "method", "tolerance", "replicates"]
+    names = ["budget", "emulator", "cutoff", "method", "tolerance", "replicates", "start"]
     arguments = {name: repr(given[name]) for name in names if given.get(name) is not None}
     if given.get("region"):
         arguments["region"] = "region"

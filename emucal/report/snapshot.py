@@ -20,6 +20,17 @@ from emucal.problem.state import from_state
 from emucal.progress import Status
 from emucal.runs.ledger import Call
 from emucal.runs.table import Runs
+from emucal.search.fit import Fit, stored_fit
+from emucal.search.objective import Objective
+
+
+@dataclass(frozen=True)
+class Searched:
+    """The latest `optimize`."""
+
+    arguments: dict[str, Any]
+    errors: np.ndarray  # of each of its runs so far; NaN for one that was no match
+    fit: Fit | None
 
 
 @dataclass(frozen=True)
@@ -37,6 +48,7 @@ class Snapshot:
     no_match: NoMatch | None = None
     bank: Bank | None = None  # the newest emulators
     by_wave: list[Emulated] = field(default_factory=list)  # the region after each emulated wave
+    search: Searched | None = None
 
 
 def snapshot(engine: Engine) -> Snapshot:
@@ -44,9 +56,11 @@ def snapshot(engine: Engine) -> Snapshot:
     calls = [c for c in engine.calls() if c.key["call"] in ("calibrate", "history_match", "abc")]
     settings = {"seed": engine.seed, "versions": ledger.setting("versions") or {}}
     settings["batch_size"] = ledger.setting("batch_size") or 1
+    settings["requirement"] = engine.spec["requirement"] is not None
+    search = _search(engine)
     runs = Runs(ledger, problem.space.columns)
     if not calls:
-        return Snapshot(problem, engine.evidence(), runs, settings)
+        return Snapshot(problem, engine.evidence(), runs, settings, search=search)
 
     call = calls[0]
     status, result = engine.status(call), ledger.result(call)
@@ -58,11 +72,7 @@ def snapshot(engine: Engine) -> Snapshot:
     if "no_match" in state:
         no_match = NoMatch(state["no_match"]["message"], state["no_match"]["targets"])
 
-    matching: Call | None = call
-    if call.key["call"] == "abc":
-        earlier = (c for c in calls if c.key["call"] != "abc" and call.key["region"])
-        matching = next(earlier, None)
-    match = _match(engine, matching) if matching else None
+    match = _match(engine, call)
     rule = match.rule if match else None
     by_wave, bank = [], None
     if match and isinstance(rule, Emulated) and rule.banks:
@@ -70,10 +80,10 @@ def snapshot(engine: Engine) -> Snapshot:
         count = min(sum(row["volume"] > 0 for row in match.waves[:-1]) + 1, len(rule.banks))
         by_wave = [Emulated(rule.banks[: i + 1], rule.cutoff) for i in range(count)]
         bank = rule.banks[-1]
-    if "round" in (last := ledger.last_state(call)):
+    if "round" in (last := ledger.state(call, last=True)):
         bank = from_state(Round, last["round"]).guide.bank
     region = Region(problem.space, match) if match else None
-    settings |= call.key | call.options
+    settings |= call.key | call.options | {"start": ledger.state(call, last=False).get("start")}
     finished = result is not None
     return Snapshot(
         problem,
@@ -87,7 +97,29 @@ def snapshot(engine: Engine) -> Snapshot:
         no_match,
         bank,
         by_wave,
+        search,
     )
+
+
+def _search(engine: Engine) -> Searched | None:
+    call = next((c for c in engine.calls() if c.key["call"] == "optimize"), None)
+    if call is None:
+        return None
+    problem, key, result = engine.problem, call.key, engine.ledger.result(call) or {}
+    evidence, objective = engine.evidence(), from_state(Objective, key)
+    ours = np.isin(
+        evidence.ids, [run for run, of in engine.ledger.finished("call") if of == call.id]
+    )
+    start = key["start"] and "region"
+    if isinstance(key["start"], list):
+        start = problem.space.params(np.array([key["start"]]))[0]
+    replicates = (
+        objective.least if objective.least == objective.most else (objective.least, objective.most)
+    )
+    arguments = call.options | {"method": key["method"], "start": start, "replicates": replicates}
+    arguments |= {"weights": objective.weights, "precision": objective.precision}
+    fit = stored_fit(problem, evidence, result["fit"]) if "fit" in result else None
+    return Searched(arguments, objective.errors(problem, evidence.values[ours]), fit)
 
 
 def _match(engine: Engine, call: Call) -> Match | None:

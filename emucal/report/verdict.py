@@ -5,8 +5,8 @@ from typing import Literal
 
 from emucal.formatting import counted, percent
 from emucal.report.diagnosis import LOW_ESS
-from emucal.report.finding import Finding
-from emucal.report.snapshot import Snapshot
+from emucal.report.finding import Finding, listed
+from emucal.report.snapshot import Searched, Snapshot
 
 _TITLES = {
     "conflict": "The targets cannot be met",
@@ -33,6 +33,8 @@ def title(finding: Finding) -> str:
 
 
 def verdict(study: Snapshot, findings: list[Finding]) -> Verdict:
+    if study.status is None and study.search is not None:
+        return _of_a_search(study.search)
     if not study.finished:
         return Verdict("waiting", "The study is unfinished", _so_far(study))
     if study.no_match:
@@ -60,6 +62,16 @@ def verdict(study: Snapshot, findings: list[Finding]) -> Verdict:
         return Verdict("caution", "Read the findings first", reason)
     limit = "They cannot tell whether the model is right."
     return Verdict("good", headline, f"{facts} The checks found nothing amiss. {limit}")
+
+
+def _of_a_search(search: Searched) -> Verdict:
+    if search.fit is None:
+        made = f"It has made {len(search.errors):,} of at most {search.arguments['budget']:,} runs."
+        return Verdict("waiting", "The search has no result yet", made)
+    reason = "It has no interval, and other values may fit as well. For a posterior, calibrate."
+    if bounds := search.fit.on_bound:
+        reason = f"It is on a bound of {listed(bounds)}, so a better one may lie beyond. {reason}"
+    return Verdict("caution" if bounds else "good", "One good parameter set was found", reason)
 
 
 def _so_far(study: Snapshot) -> str:

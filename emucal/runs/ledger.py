@@ -233,8 +233,9 @@ class Ledger:
         pending, leased = self._db.query(sql, now, call.id)[0]
         return pending, int(leased)
 
-    def last_state(self, call: Call) -> dict[str, Any]:
-        sql = "SELECT state FROM batches WHERE call = ? ORDER BY id DESC LIMIT 1"
+    def state(self, call: Call, *, last: bool) -> dict[str, Any]:
+        """Of the call's first or last batch."""
+        sql = f"SELECT state FROM batches WHERE call = ? ORDER BY id {'DESC' * last} LIMIT 1"
         rows = self._db.query(sql, call.id)
         return json.loads(rows[0][0]) if rows else {}
 

@@ -136,7 +136,9 @@ def test_sobol_indices_of_the_ishigami_function():
 
 def test_the_dominant_variance_term():
     targets = {"noisy": ec.Value(0.5), "rough": ec.Value(0.5, discrepancy=0.06)}
-    terms = studied(lambda _, a: {"noisy": a, "rough": a}, "a", targets).variance_terms()
+    study = studied(lambda _, a: {"noisy": a, "rough": a}, "a", targets)
+    assert study.sensitivity()["total"].tolist() == pytest.approx([1, 1], abs=0.01)
+    terms = study.variance_terms()
     assert terms["dominant"].to_dict() == {"noisy": "ensemble", "rough": "discrepancy"}
     assert terms.loc["rough", "discrepancy"] == pytest.approx(0.9, abs=0.04)
     assert not terms["more runs help"].any()

@@ -1,5 +1,6 @@
 """The figures of a study. Each function of a `Snapshot` raises ProblemError if it has none yet."""
 
+from emucal.report.plots.descent import search
 from emucal.report.plots.indices import sensitivity
 from emucal.report.plots.leave_one_out import validation
 from emucal.report.plots.matches import fit
@@ -8,4 +9,4 @@ from emucal.report.plots.progression import outputs
 from emucal.report.plots.spending import budget
 from emucal.report.plots.waves import region
 
-__all__ = ["budget", "fit", "outputs", "posterior", "region", "sensitivity", "validation"]
+__all__ = ["budget", "fit", "outputs", "posterior", "region", "search", "sensitivity", "validation"]

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from emucal.problem.problem import Problem
+from emucal.problem.problem import Evidence, Problem
 from emucal.report.plots import targets
 from emucal.report.plots.canvas import house_style, panels
 from emucal.report.plots.style import BLUE, fitted, round_ticks
@@ -27,6 +27,10 @@ def fit(study: Snapshot) -> Figure:
             f"{len(runs):,} runs, by weight, at tolerance {study.posterior.tolerance:.3g}. They "
             "were chosen for fitting, so fresh runs at their parameters would scatter more."
         )
+    elif len(runs := _at_the_winner(study)):
+        weights, kind, colour = np.full(len(runs), 1 / len(runs)), "runs at the winner", BLUE
+        title = "The best parameter set against the targets"
+        note = f"{len(runs):,} fresh runs at the winner of the search."
     else:
         good = targets.good_runs(study)
         runs, kind = targets.nearest(problem, good), "nearest runs"
@@ -61,6 +65,11 @@ def fit(study: Snapshot) -> Figure:
             axes.set_title(fitted(name, width) + "\nminus the observed")
             _bands(axes, problem, name, values, weights, colour, less=observed)
     return figure
+
+
+def _at_the_winner(study: Snapshot) -> Evidence:
+    runs = study.evidence.of(study.search.fit.runs if study.search and study.search.fit else [])
+    return runs[runs.ok]
 
 
 def _histogram(axes: Axes, x: np.ndarray, weights: np.ndarray, colour: str) -> None:

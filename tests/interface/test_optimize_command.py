@@ -1,0 +1,59 @@
+import json
+
+import pytest
+from typer.testing import CliRunner
+
+import emucal as ec
+from emucal.interface.cli import app
+from emucal.report.page import report_html
+
+MODEL = "def simulate(params, seed):\n    return {'y': params['<x>'] ** 2}\n"
+STUDY = """
+[simulator]
+function = "model.py:simulate"
+[parameters]
+"<x>" = { low = 0, high = 1 }
+[targets]
+y = { value = 0.25 }
+[calibrate]
+budget = 100
+"""
+
+
+@pytest.fixture
+def optimize(tmp_path):
+    (tmp_path / "model.py").write_text(MODEL)
+    (tmp_path / "study.toml").write_text(STUDY)
+    command = ["optimize", str(tmp_path / "study.toml")]
+    return lambda *options: CliRunner().invoke(app, [*command, *map(str, options)])
+
+
+def test_it_writes_a_fit_that_starts_the_next_search(optimize, tmp_path):
+    assert "fresh runs" in optimize().output
+    fit = json.loads((tmp_path / "out/fit.json").read_text())
+    assert fit["params"] == {"<x>": pytest.approx(0.5, abs=0.01)}
+    optimize("--start", tmp_path / "out/fit.json", "--out", tmp_path / "next", "--budget", 20)
+    runs = ec.Study.open(tmp_path / "next/study.emucal").runs
+    assert runs.parameters.iloc[0].to_dict() == pytest.approx(fit["params"])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_start_file_is_read_as_saved_and_checked(optimize, tmp_path, encoding):
+    (tmp_path / "start.json").write_text('{"<x>": 4}', encoding=encoding)
+    assert "its prior excludes" in optimize("--start", tmp_path / "start.json").output
+
+
+def test_the_report_shows_the_fit_and_its_progress():
+    priors, targets = {"<x>": ec.Real(0, 1)}, {"y": ec.Series([0.0, 0.25, 0.5])}
+    study = ec.Study(
+        lambda p, s: {"y": [0, p["<x>"], 2 * p["<x>"]]}, priors, targets, progress=False
+    )
+    fit = study.optimize(60)
+    html = report_html(study._snapshot())
+    assert "One good parameter set was found" in html
+    assert f"&lt;x&gt;</th><td>{fit.params['<x>']}</td>" in html
+    assert 'id="search"' in html
+    assert "could not be drawn" not in html
+    errors, best, winner = ec.plots.search(study).axes[0].lines
+    assert len(errors.get_ydata()) == len(study.runs)
+    assert best.get_ydata()[-1] == pytest.approx(winner.get_ydata()[0])
