@@ -16,18 +16,19 @@ from emucal.interface import display
 from emucal.interface.comparison_output import FIGURE, TABLE, comparison_text, write_comparison
 from emucal.interface.conclusion import conclude
 from emucal.interface.conventions import (
-    DEFAULT_OUT,
     INTERRUPTED,
     LEDGER,
     REPORT,
     Budget,
     Out,
     Seed,
+    StoredPath,
     StudyPath,
     TrustRuns,
     Workers,
     budget_for,
     find_ledger,
+    out_for,
     plain_errors,
     plain_warnings,
     resume_advice,
@@ -86,7 +87,7 @@ def run(
     trust_runs: TrustRuns = False,
 ) -> None:
     """Calibrate a study, or resume it. Options take precedence over the file."""
-    out = study_file.parent / DEFAULT_OUT if out is None else out
+    out = out_for(out, study_file)
     # Fixed now, because a model may change the working directory when it is imported or run.
     folder = out.absolute()
     with plain_errors(), plain_warnings(), resume_advice(out):
@@ -104,21 +105,16 @@ def run(
 
 @app.command()
 def compare(
-    study_file: Annotated[Path, typer.Argument(help="The study, as a TOML file.")],
-    out: Annotated[
-        Path | None,
-        typer.Option(help="Folder for the results.", show_default="'out' beside the study file"),
-    ] = None,
+    study_file: StudyPath,
+    out: Out = None,
     budget: Annotated[int | None, typer.Option(min=1, help="Runs for each arm and seed.")] = None,
     seeds: Annotated[int, typer.Option(min=1, help="How often to repeat each arm.")] = 3,
-    workers: Annotated[int | None, typer.Option(min=1, help="Runs to make at once.")] = None,
+    workers: Workers = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Say the cost, and stop.")] = False,
-    trust_runs: Annotated[
-        bool, typer.Option("--trust-runs", help="Keep using stored runs after the model changed.")
-    ] = False,
+    trust_runs: TrustRuns = False,
 ) -> None:
     """Compare emulated matching, plain matching and ABC alone at the same budget."""
-    out = study_file.parent / DEFAULT_OUT if out is None else out
+    out = out_for(out, study_file)
     folder = out.absolute()  # before the model can change the working directory
     with plain_errors():
         stated = read_study_file(study_file)
@@ -153,14 +149,15 @@ def compare(
 
 
 @app.command()
-def status(
-    path: Annotated[Path, typer.Argument(help="A .emucal file, its folder or a study file.")],
-) -> None:
+def status(path: StoredPath) -> None:
     """Show how far a study has come. Works while it is running."""
     with plain_errors():
         ledger = find_ledger(path)
         study = Study.open(ledger)
-        typer.echo(f"{ledger}: {'finished' if study.finished else 'not finished'}")
+        # Not `study.finished`, which knows only of `calibrate`.
+        latest = study._latest()
+        ended = latest is not None and study._engine.ledger.has_result(latest)
+        typer.echo(f"{ledger}: {'finished' if ended else 'not finished'}")
         if study.status is not None:
             typer.echo(describe(study.status))
         try:
@@ -173,7 +170,7 @@ def status(
 
 @app.command()
 def report(
-    path: Annotated[Path, typer.Argument(help="A .emucal file, its folder or a study file.")],
+    path: StoredPath,
     to: Annotated[
         Path | None,
         typer.Option(help="The HTML file.", show_default=f"{REPORT} beside the stored study"),

@@ -1,4 +1,4 @@
-"""What the commands share: where results go, and how faults are reported."""
+"""What the commands share: their options, where results go, and how faults are reported."""
 
 import warnings
 from collections.abc import Iterator
@@ -18,7 +18,8 @@ REPORT = "report.html"
 INTERRUPTED = 130  # what a shell reports for Ctrl-C
 _PACKAGE = Path(__file__).parent.parent
 
-StudyPath = Annotated[Path, typer.Argument(help="The study, as a TOML file.")]
+StudyPath = Annotated[Path, typer.Argument(help="The study file, in TOML.")]
+StoredPath = Annotated[Path, typer.Argument(help="A stored study, its folder or its study file.")]
 Out = Annotated[
     Path | None,
     typer.Option(help="Folder for the results.", show_default="'out' beside the study file"),
@@ -29,6 +30,10 @@ Seed = Annotated[int | None, typer.Option(min=0, help="Decides every random draw
 TrustRuns = Annotated[
     bool, typer.Option("--trust-runs", help="Keep using stored runs after the model changed.")
 ]
+
+
+def out_for(option: Path | None, study_file: Path) -> Path:
+    return study_file.parent / DEFAULT_OUT if option is None else option
 
 
 def budget_for(option: int | None, stated: StudyFile, study_file: Path) -> int:

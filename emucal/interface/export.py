@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from emucal.errors import ProblemError
-from emucal.interface.conventions import find_ledger, plain_errors
+from emucal.interface.conventions import StoredPath, find_ledger, plain_errors
 from emucal.interface.posterior_csv import write_posterior
 from emucal.runs.records import decode_outputs
 from emucal.study import Study
@@ -27,7 +27,7 @@ class Part(StrEnum):
 
 
 def export(
-    path: Annotated[Path, typer.Argument(help="A .emucal file, its folder or a study file.")],
+    path: StoredPath,
     to: Annotated[Path, typer.Option(help="The .csv or .xlsx file to write.")],
     part: Annotated[Part, typer.Argument(help="What to write.")] = Part.runs,
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,

@@ -12,9 +12,13 @@ from emucal.engine.desk import Desk
 from emucal.errors import ProblemError
 from emucal.interface.conclusion import conclude
 from emucal.interface.conventions import (
-    DEFAULT_OUT,
     LEDGER,
+    Budget,
+    Out,
+    Seed,
+    StudyPath,
     budget_for,
+    out_for,
     plain_errors,
     plain_warnings,
     resume_advice,
@@ -27,25 +31,19 @@ from emucal.tables.params import flattened
 from emucal.tables.reader import read_table
 from emucal.tables.writer import check_format, write_csv, write_table
 
-StudyPath = Annotated[Path, typer.Argument(help="The study, as a TOML file.")]
-Out = Annotated[
-    Path | None,
-    typer.Option(help="Folder for the results.", show_default="'out' beside the study file"),
-]
-
 
 def ask(
     study_file: StudyPath,
     out: Out = None,
     n: Annotated[int | None, typer.Option("-n", min=1, help="List at most this many.")] = None,
-    budget: Annotated[int | None, typer.Option(min=1, help="The most runs to spend.")] = None,
-    seed: Annotated[int | None, typer.Option(min=0, help="Decides every random draw.")] = None,
+    budget: Budget = None,
+    seed: Seed = None,
     to: Annotated[
         Path | None, typer.Option(help="A .csv or .xlsx file.", show_default="standard output")
     ] = None,
 ) -> None:
     """List the runs to make next. A run is listed again until it is told."""
-    out = study_file.parent / DEFAULT_OUT if out is None else out
+    out = out_for(out, study_file)
     with plain_errors(), plain_warnings(), resume_advice(out):
         if to is not None:
             check_format(to)
@@ -86,7 +84,7 @@ def tell(
     sheet: Annotated[str | None, typer.Option(help="The sheet of a workbook.")] = None,
 ) -> None:
     """Store the results of runs that `ask` listed: any of them, in any order."""
-    out = study_file.parent / DEFAULT_OUT if out is None else out
+    out = out_for(out, study_file)
     options: dict[str, Any] = {"encoding": encoding, "decimal": decimal, "dates": dates}
     with plain_errors(), plain_warnings(), resume_advice(out):
         if not results and not failed:

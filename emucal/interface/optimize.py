@@ -10,7 +10,6 @@ import typer
 from emucal.errors import ProblemError
 from emucal.interface.conclusion import report
 from emucal.interface.conventions import (
-    DEFAULT_OUT,
     LEDGER,
     Budget,
     Out,
@@ -19,6 +18,7 @@ from emucal.interface.conventions import (
     TrustRuns,
     Workers,
     budget_for,
+    out_for,
     plain_errors,
     plain_warnings,
     resume_advice,
@@ -42,7 +42,7 @@ def optimize(
     trust_runs: TrustRuns = False,
 ) -> None:
     """Search for one good parameter set, or resume the search."""
-    out = study_file.parent / DEFAULT_OUT if out is None else out
+    out = out_for(out, study_file)
     folder = out.absolute()  # before the model can change the working directory
     with plain_errors(), plain_warnings(), resume_advice(out):
         values = None if start is None else _read_start(start)

@@ -12,9 +12,13 @@ from emucal.errors import EmucalError
 from emucal.inference.posterior import Posterior
 from emucal.interface.conclusion import conclude
 from emucal.interface.conventions import (
-    DEFAULT_OUT,
     LEDGER,
+    Budget,
+    Out,
+    Seed,
+    StudyPath,
     budget_for,
+    out_for,
     plain_errors,
     plain_warnings,
     resume_advice,
@@ -25,13 +29,10 @@ from emucal.problem.checks import number
 
 
 def serve(
-    study_file: Annotated[Path, typer.Argument(help="The study, as a TOML file.")],
-    out: Annotated[
-        Path | None,
-        typer.Option(help="Folder for the results.", show_default="'out' beside the study file"),
-    ] = None,
-    budget: Annotated[int | None, typer.Option(min=1, help="The most runs to spend.")] = None,
-    seed: Annotated[int | None, typer.Option(min=0, help="Decides every random draw.")] = None,
+    study_file: StudyPath,
+    out: Out = None,
+    budget: Budget = None,
+    seed: Seed = None,
     host: Annotated[str, typer.Option(help="Any but loopback needs a token.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free one.")] = 8000,
     allow_host: Annotated[
@@ -44,7 +45,7 @@ def serve(
     max_body_mb: Annotated[int, typer.Option(min=1, max=256, help="The largest request.")] = 8,
 ) -> None:
     """Hand out a study's runs over HTTP, to workers in any language."""
-    out = study_file.parent / DEFAULT_OUT if out is None else out
+    out = out_for(out, study_file)
     folder = out.absolute()  # before a constraint's file can change the working directory
     with plain_errors(), plain_warnings(), resume_advice(out):
         _require_extra()

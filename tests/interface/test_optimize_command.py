@@ -30,6 +30,7 @@ def optimize(tmp_path):
 
 def test_it_writes_a_fit_that_starts_the_next_search(optimize, tmp_path):
     assert "fresh runs" in optimize().output
+    assert "study.emucal: finished" in CliRunner().invoke(app, ["status", str(tmp_path)]).output
     fit = json.loads((tmp_path / "out/fit.json").read_text())
     assert fit["params"] == {"<x>": pytest.approx(0.5, abs=0.01)}
     optimize("--start", tmp_path / "out/fit.json", "--out", tmp_path / "next", "--budget", 20)

@@ -121,7 +121,7 @@ def _refuse(_: Request, error: EmucalError) -> Response:
     for kind, status in [(UnknownRun, 404), (Conflict, 409), (ProblemError, 422)]:
         if isinstance(error, kind):
             return refusal(status, str(error))
-    return refusal(503, str(error), _RETRY)  # the study's file cannot be written
+    return refusal(503, str(error), _RETRY)  # the stored study cannot be written
 
 
 def _refuse_invalid(_: Request, error: RequestValidationError) -> Response:
