@@ -30,7 +30,7 @@ def outputs(study: Study) -> Figure:
 
 
 def fit(study: Study) -> Figure:
-    """The confirmed runs against the targets; with no posterior, the nearest runs."""
+    """The confirmed runs against the targets; else a search's winner, or the nearest runs."""
     return _plots.fit(_snapshot(study))
 
 

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from time import monotonic
 from typing import Any, Protocol, TextIO
 
+from emucal.formatting import percent
+
 
 @dataclass(frozen=True)
 class Status:
@@ -25,7 +27,7 @@ def describe(status: Status) -> str:
     """The status as one plain line."""
     parts = [f"{status.stage}: {status.used}/{status.budget} runs"]
     if status.volume is not None:
-        parts.append(f"region left {100 * status.volume:.3g}%")
+        parts.append(f"region left {percent(status.volume)}")
     if status.ess is not None:
         parts.append(f"ESS {status.ess:.1f}")
     return ", ".join(parts)

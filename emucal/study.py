@@ -35,7 +35,7 @@ from emucal.problem.stage import Stage, State
 from emucal.problem.state import from_state, to_state
 from emucal.problem.targets import Target
 from emucal.progress import Status, describe, show_progress
-from emucal.report.diagnosis import diagnose
+from emucal.report.diagnosis import THIN_ESS, diagnose
 from emucal.report.finding import Finding
 from emucal.report.sensitivity import sobol_indices, variance_terms
 from emucal.report.settings import prior_table, target_table
@@ -51,7 +51,6 @@ from emucal.search.fit import Fit, stored_fit
 from emucal.search.optimize import optimize
 
 MAX_WORKERS = 1024
-_LOW_ESS = 15
 
 
 class Study:
@@ -106,15 +105,14 @@ class Study:
     def open(cls, path: str | os.PathLike[str], *, constraint: Constraint | None = None) -> "Study":
         """A stored study with its results. It needs no simulator, and refits nothing.
 
-        The file holds no code: pass the study's `constraint` again for regions to apply it.
+        It holds no code: pass the study's `constraint` again for regions to apply it.
         """
         ledger = Ledger(checks.path(path), create=False)
         problem, problem_id = stored_problem(ledger, constraint)
         study = cls.__new__(cls)
         study._engine = Engine(ledger, problem, ledger.setting("seed"), problem_id)
-        study._simulator = study._source = study._timeout = study._pool_timeout = (
-            study._executor
-        ) = None
+        study._simulator = study._source = study._executor = None
+        study._timeout = study._pool_timeout = None
         study._workers, study._progress, study._trust_runs = 1, False, False
         return study
 
@@ -384,8 +382,8 @@ class Study:
     def _writing(self) -> Iterator[None]:
         if self._engine.lost_code:
             raise ProblemError(
-                "This study had a constraint, a requirement or a metric of its own, which its file "
-                "cannot hold. To add to it, create the Study again with the same path."
+                "This study had a constraint, a requirement or a metric of its own, which a stored "
+                "study cannot hold. To add to it, create the Study again with the same path."
             )
         with self._engine.ledger.writing():
             self._check_file()
@@ -477,7 +475,7 @@ def _raise_if_no_match(state: State) -> State:
 
 
 def _warn_if_thin(posterior: Posterior) -> Posterior:
-    if round(posterior.ess, 1) < _LOW_ESS:
+    if round(posterior.ess, 1) < THIN_ESS:
         warnings.warn(
             f"The posterior is worth only {posterior.ess:.1f} independent draws, too few for "
             "intervals. Repeat the call with a larger budget or tolerance.",

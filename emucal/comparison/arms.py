@@ -7,10 +7,10 @@ from emucal.errors import NoMatch
 from emucal.inference.kernel import Tolerance
 from emucal.inference.posterior import Posterior
 from emucal.matching.region import Region
+from emucal.report.diagnosis import THIN_ESS
 from emucal.study import Study
 
 ARMS = ("emulated", "plain", "abc")
-LOW_ESS = 15
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Trial:
     def outcome(self) -> str:
         if self.posterior is None:
             return "no match"
-        return "low ess" if self.ess < LOW_ESS else "ok"
+        return "low ess" if self.ess < THIN_ESS else "ok"
 
 
 def run_arm(

@@ -10,10 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from emucal.comparison.arms import ARMS, LOW_ESS, Trial
+from emucal.comparison.arms import ARMS, Trial
 from emucal.inference.posterior import Posterior
 from emucal.problem.parameters import Choice, Integer, Real
 from emucal.problem.space import Space
+from emucal.report.diagnosis import THIN_ESS
 from emucal.report.plots.canvas import Sheet, house_style
 from emucal.report.plots.style import (
     BLUE,
@@ -63,7 +64,7 @@ def _key(trials: Sequence[Trial], method: str) -> list[Line2D]:
     }
     key = [Line2D([], [], label=labels[arm], **_style(arm)) for arm in ARMS]
     if any(trial.outcome != "ok" for trial in trials):
-        label = f"hollow: ESS below {LOW_ESS}"
+        label = f"hollow: ESS below {THIN_ESS}"
         key.append(Line2D([], [], label=label, color="0.3", marker="o", mfc="white", ls="none"))
     return key
 

@@ -1,4 +1,4 @@
-"""What a study file remembers of its problem, so that runs of different ones are never mixed."""
+"""What a stored study keeps of its problem, so that runs of different ones are never mixed."""
 
 import json
 import platform

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from emucal.engine.engine import Engine
+from emucal.engine.watch import FIRST_FEW
 from emucal.errors import SimulatorError
 from emucal.inference.posterior import Posterior, quantiles
 from emucal.inference.proposal import systematic
@@ -15,8 +16,6 @@ from emucal.progress import Status
 from emucal.runs.ledger import SCENARIO, Call, Header, dumps
 from emucal.runs.records import Outcome, decode_outputs
 from emucal.runs.runners import Runner
-
-_FIRST_FEW = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +107,7 @@ def predict(
 def _stop_if_broken(engine: Engine, call: Call, outcome: Outcome) -> None:
     if outcome.status == "ok":
         return
-    first = engine.ledger.first_runs(call, _FIRST_FEW)
+    first = engine.ledger.first_runs(call, FIRST_FEW)
     if outcome.id in first and not {"ok", "pending"} & set(first.values()):
         engine.ledger.abandon([call], "false start")
         raise SimulatorError(f"The scenario's first {len(first)} runs all failed:\n{outcome.error}")

@@ -7,7 +7,7 @@ from emucal.problem.problem import Problem
 from emucal.runs.ledger import Call, Ledger, dumps
 from emucal.runs.records import Outcome, decode_outputs
 
-_FIRST_FEW = 8  # a model that fails on half the prior trips this once in 256 studies
+FIRST_FEW = 8  # a model that fails on half the prior trips this once in 256 studies
 _STREAK = 30
 
 
@@ -30,7 +30,7 @@ def false_start(
     """
     if outcome.status == "ok":
         return None
-    first = ledger.first_runs(call, _FIRST_FEW)
+    first = ledger.first_runs(call, FIRST_FEW)
     if outcome.id not in first or "ok" in first.values():
         return None
     seen = [ledger.run(run).outcome for run, status in first.items() if status != "pending"]

@@ -10,7 +10,8 @@ from emucal.report.finding import Finding, listed
 from emucal.report.shape import shape_findings
 from emucal.report.snapshot import Snapshot
 
-LOW_ESS = 30
+LOW_ESS = 30  # below this, intervals are rough
+THIN_ESS = 15  # and below this, they mean little
 _LARGE_TOLERANCE = 1.0  # beside the noise and stated errors; it widens intervals by 40%
 _NOTABLE_FAILURES = 0.02
 
@@ -88,7 +89,7 @@ def _large_tolerance(study: Snapshot) -> list[Finding]:
         exact = posterior.at(0)
     except NoMatch:
         return []
-    if exact.ess < LOW_ESS / 2:
+    if exact.ess < THIN_ESS:
         return []
     ours, theirs = posterior.summary(), exact.summary()
     shift = (ours["mean"] - theirs["mean"]).abs() / theirs["sd"]

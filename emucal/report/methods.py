@@ -44,7 +44,8 @@ def _search(study: Snapshot) -> str:
     text = f"A point estimate was sought by {method}, in {counted(len(search.errors), 'run')}."
     if search.fit is None:
         return text
-    return f"{text} Its error, {search.fit.error:.4g}, is the mean of {len(search.fit.runs)} fresh runs at it."
+    error, runs = search.fit.error, len(search.fit.runs)
+    return f"{text} Its error, {error:.4g}, is the mean of {runs} fresh runs at it."
 
 
 def _matching(study: Snapshot) -> str:

@@ -7,7 +7,7 @@ import pandas as pd
 from emucal.problem.problem import Problem
 from emucal.report.snapshot import Snapshot
 
-_MOST_ITEMS = 40  # of a list; the study's file holds them all
+_MOST_ITEMS = 40  # of a list; the stored study holds them all
 _DEFAULTS = {"log": False, "sd": 0, "discrepancy": 0, "correlation": 0, "times": None}
 
 

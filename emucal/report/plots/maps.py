@@ -9,9 +9,10 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, LogNorm, TwoSlopeNorm
 from matplotlib.figure import Figure
 
+from emucal.formatting import percent
 from emucal.report.plots.canvas import sheet
 from emucal.report.plots.projection import Projection, View
-from emucal.report.plots.style import BLUE, VERMILION, percent
+from emucal.report.plots.style import BLUE, VERMILION
 
 _TITLE = "The region, wave by wave"
 # Blue is left and orange is ruled out. The jump in lightness at the cutoff shows in grey too.

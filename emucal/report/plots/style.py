@@ -35,10 +35,6 @@ def _breadth(character: str) -> float:
     return 1.2 if character.isupper() else 1
 
 
-def percent(share: float) -> str:
-    return f"{100 * share:.3g}%"
-
-
 def round_ticks(most: int, *, whole: bool = False) -> ticker.Locator:
     return ticker.MaxNLocator(most, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=2 - whole)
 

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from emucal.errors import ProblemError
+from emucal.formatting import percent
 from emucal.matching.population import Population, Rule, spread
 from emucal.matching.region import Match
 from emucal.matching.rules import Emulated
@@ -17,7 +18,6 @@ from emucal.report.plots.canvas import house_style
 from emucal.report.plots.maps import curves, maps
 from emucal.report.plots.projection import Projection, View
 from emucal.report.plots.scales import Scale, narrowing, prior_draws, scale_of
-from emucal.report.plots.style import percent
 from emucal.report.snapshot import Snapshot
 
 _MOST_STEPS = 4
