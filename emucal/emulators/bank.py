@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from emucal.emulators.basis import Basis, fit_bases, groups, stated_covariance
-from emucal.emulators.emulator import Emulator, Prediction, fit_emulator
+from emucal.emulators.emulator import Emulator, Prediction, fit_chance, fit_emulator
 from emucal.emulators.modes import in_matching_mode
 from emucal.problem.problem import Evidence, Problem
 from emucal.problem.state import Array
@@ -136,7 +136,7 @@ def fit_bank(problem: Problem, runs: Evidence, warm: Bank | None = None) -> Bank
     viability = None
     if good.any() and (~good).sum() >= 2:
         start = warm.viability if warm else None
-        viability = fit_emulator(x, good.astype(float), start, vary_noise=False)
+        viability = fit_chance(x, good.astype(float), start)
     x, values = x[good], runs.values[good]
 
     dithered = _dithered(values, runs.ids[good])

@@ -116,9 +116,7 @@ class Emulator:
         return GP(self.x, self.y, self.hyper, self._shape(self.x))
 
 
-def fit_emulator(
-    x: np.ndarray, values: np.ndarray, warm: Emulator | None = None, *, vary_noise: bool = True
-) -> Emulator:
+def fit_emulator(x: np.ndarray, values: np.ndarray, warm: Emulator | None = None) -> Emulator:
     """Fit values that are not all equal. `warm` is an earlier fit to start from."""
     from emucal.emulators.fitting import fit
 
@@ -133,7 +131,7 @@ def fit_emulator(
         gp = GP(x, y, hyper, warm._shape(x))
 
     noise, shape, honest = None, np.ones(len(y)), np.ones(len(y))
-    if vary_noise and hyper.noise >= _DETERMINISTIC:
+    if hyper.noise >= _DETERMINISTIC:
         noise, shape, honest = _fit_noise(x, gp, warm.noise.hyper if warm and warm.noise else None)
         hyper = fit(x, y, shape=shape, start=replace(hyper, noise=_level(gp, shape)), steps=15)
         if hyper.noise < _DETERMINISTIC:
@@ -142,6 +140,20 @@ def fit_emulator(
     residuals, variance = gp.leave_one_out()
     standardised = residuals / np.sqrt(variance + hyper.noise * honest)
     return Emulator(x, y, offset, unit, hyper, noise, standardised)
+
+
+def fit_chance(x: np.ndarray, labels: np.ndarray, warm: Emulator | None = None) -> Emulator:
+    """Emulate the chance of a 1 among labels of 0 and 1.
+
+    A sharp edge would ask for no noise and a tiny length scale, which leave the fit in doubt
+    between any two runs. So both have a floor.
+    """
+    from emucal.emulators.fitting import fit
+
+    offset, unit = float(labels.mean()), float(labels.std())
+    y, start = (labels - offset) / unit, warm.hyper if warm else None
+    hyper = fit(x, y, start=start, least_noise=0.1, least_lengthscale=0.15)
+    return Emulator(x, y, offset, unit, hyper, None, np.zeros(len(y)))
 
 
 def leave_one_out_score(x: np.ndarray, values: np.ndarray) -> float:

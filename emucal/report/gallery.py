@@ -58,8 +58,8 @@ _CAPTIONS = {
     "budget": (
         "What did it cost?",
         "The runs of each stage.",
-        "Waves narrow the search and ABC collects the matches, so most runs in the posterior come "
-        "from the later stages.",
+        "In a calibration, waves narrow the search and ABC collects the matches, so most runs in "
+        "the posterior come from the later stages.",
     ),
 }
 

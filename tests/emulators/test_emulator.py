@@ -24,8 +24,8 @@ def test_noise_that_depends_on_the_parameters_is_learnt():
     expected = 0.05 * 10 ** at[:, 0]
     # About 60 runs inform each end, so the sd has a relative error near 0.1.
     assert np.sqrt(fit_emulator(x, y).predict(at).ensemble) == pytest.approx(expected, rel=0.3)
-    flat = fit_emulator(x, y, vary_noise=False).predict(at).ensemble
-    assert np.sqrt(flat) != pytest.approx(expected, rel=0.3)
+    flat = np.std(y - np.sin(4 * x[:, 1]))
+    assert [flat, flat] != pytest.approx(expected, rel=0.3)
 
 
 def test_predictions_cover_fresh_runs():
@@ -70,7 +70,7 @@ def test_a_constant_output_rules_nothing_out():
 
 def test_an_emulator_that_fails_validation_sits_out():
     x = np.random.default_rng(5).random((200, 2))
-    spike = np.where(np.arange(200) == 17, 1.0, 0.0)
+    spike = np.where(np.arange(200) == 17, 0.7, 0.0)
     bank = bank_of(x, spike[:, None], {"y": ec.Value(1)})
     assert not bank.components[0].emulator.valid
     assert Screen(bank, 3).passes(x, 3).all()

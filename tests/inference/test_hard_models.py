@@ -175,11 +175,11 @@ def test_a_long_series_with_correlated_noise_is_close_to_exact():
 
 def test_learned_summaries_see_through_outputs_that_say_nothing():
     def cluttered(params, seed):
-        noise = R(seed).normal(size=7)
-        return {f"y{i}": noise[i] + 5 * params["x"] * (i == 0) for i in range(7)}
+        noise = R(seed).normal(size=9)
+        return {f"y{i}": noise[i] + 5 * params["x"] * (i == 0) for i in range(9)}
 
     def sd(**options):
-        targets = {f"y{i}": ec.Value(0) for i in range(7)}
+        targets = {f"y{i}": ec.Value(0) for i in range(9)}
         result = calibrate(cluttered, {"x": ec.Real(-3, 3)}, targets, 600, **options)[1]
         return result.posterior.summary().loc["x", "sd"]
 

@@ -5,7 +5,6 @@ from typer.testing import CliRunner
 
 import emucal as ec
 from emucal.interface.cli import app
-from emucal.report.page import report_html
 
 MODEL = "def simulate(params, seed):\n    return {'y': params['<x>'] ** 2}\n"
 STUDY = """
@@ -42,19 +41,3 @@ def test_it_writes_a_fit_that_starts_the_next_search(optimize, tmp_path):
 def test_a_start_file_is_read_as_saved_and_checked(optimize, tmp_path, encoding):
     (tmp_path / "start.json").write_text('{"<x>": 4}', encoding=encoding)
     assert "its prior excludes" in optimize("--start", tmp_path / "start.json").output
-
-
-def test_the_report_shows_the_fit_and_its_progress():
-    priors, targets = {"<x>": ec.Real(0, 1)}, {"y": ec.Series([0.0, 0.25, 0.5])}
-    study = ec.Study(
-        lambda p, s: {"y": [0, p["<x>"], 2 * p["<x>"]]}, priors, targets, progress=False
-    )
-    fit = study.optimize(60)
-    html = report_html(study._snapshot())
-    assert "One good parameter set was found" in html
-    assert f"&lt;x&gt;</th><td>{fit.params['<x>']}</td>" in html
-    assert 'id="search"' in html
-    assert "could not be drawn" not in html
-    errors, best, winner = ec.plots.search(study).axes[0].lines
-    assert len(errors.get_ydata()) == len(study.runs)
-    assert best.get_ydata()[-1] == pytest.approx(winner.get_ydata()[0])

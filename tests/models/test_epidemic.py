@@ -53,7 +53,7 @@ def test_the_table_is_a_typical_outbreak_only_at_the_truth(contacts, typical):
 def test_the_exact_posterior_of_the_product_is_narrow():
     products = np.linspace(0.45, 0.75, 6000)
     runs = np.array([curve(2 * product, 0.5, seed) for seed, product in enumerate(products)])
-    gaps = (runs[:, TABLE["times"]] - TABLE["values"]) / TABLE["sd"]
+    gaps = (runs[:, TABLE["times"]] - TABLE["values"]) / 100  # a kernel of 1% of the population
     weights = np.exp(-0.5 * (gaps**2).sum(axis=1))
     interval = np.quantile(products, [0.025, 0.975], weights=weights, method="inverted_cdf")
     np.testing.assert_allclose(interval, [0.57, 0.63], atol=0.02)

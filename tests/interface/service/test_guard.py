@@ -14,7 +14,7 @@ def test_a_token_is_needed_on_every_route(service, tmp_path):
         "paths"
     ]
     routes = [(method, path.format(run_id=1)) for path in paths for method in paths[path]]
-    assert len(routes) == 5
+    assert len(routes) == 6
     for method, path in [*routes, ("get", "/openapi.json")]:
         for given in (None, f"Bearer {TOKEN[:-1]}", f"Basic {TOKEN}", b"Bearer \xe9"):
             headers = {"Authorization": given} if given else {}
