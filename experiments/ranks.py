@@ -1,8 +1,10 @@
 """Simulation-based calibration on birds: truths from the prior, and one run as the observation.
 
-    python -m experiments.ranks [TRUTHS]
+    python -m experiments.ranks [TRUTHS [FIRST]]
+    python -m experiments.ranks control
 
-If the posteriors are right, the share of each that lies below its truth is uniform.
+If the posteriors are right, the share of each that lies below its truth is uniform. The control
+ranks the same truths by brute-force ABC, which shows what chance and the tolerance alone give.
 """
 
 import sys
@@ -18,10 +20,14 @@ from models.birds.model import simulate
 BUDGET = 500
 
 
-def one(index: int) -> dict[str, float]:
+def twin(index: int) -> tuple[dict[str, float], dict[str, float]]:
     rng = np.random.default_rng([1, index])
     truth = {name: rng.uniform(prior.low, prior.high) for name, prior in BIRDS_PARAMETERS.items()}
-    observed = simulate(truth, int(rng.integers(2**31)))
+    return truth, simulate(truth, int(rng.integers(2**31)))
+
+
+def one(index: int) -> dict[str, float]:
+    truth, observed = twin(index)
     try:
         result = birds(index, {k: ec.Value(v) for k, v in observed.items()}).calibrate(BUDGET)
     except ec.NoMatch as error:  # counted as the most extreme rank, never dropped
@@ -33,8 +39,23 @@ def one(index: int) -> dict[str, float]:
     return ranks | {"in region": inside, "no match": 0.0, "tolerance": posterior.tolerance}
 
 
-def main(truths: int = 150) -> None:
-    table = pd.DataFrame(each(one, range(truths)))
+def control(truths: int = 150, tolerance: float = 0.75) -> None:
+    """From 65,536 runs of the prior, with the noise measured among the truth's 60 neighbours."""
+    low, high = np.array([[prior.low, prior.high] for prior in BIRDS_PARAMETERS.values()]).T
+    points = low + (high - low) * stats.qmc.Sobol(2, rng=0).random(2**16)
+    params = pd.DataFrame(points, columns=list(BIRDS_PARAMETERS)).to_dict("records")
+    outputs = pd.DataFrame([simulate(p, seed) for seed, p in enumerate(params)]).to_numpy()
+    ranks = []
+    for index in range(truths):
+        truth, observed = (np.array(list(part.values())) for part in twin(index))
+        distance = (((points - truth) / (high - low) * [1, 4]) ** 2).sum(axis=1)
+        scale = outputs[np.argsort(distance)[:60]].std(axis=0) + 1e-3
+        log_k = -0.5 * (((outputs - observed) / scale / tolerance) ** 2).sum(axis=1)
+        ranks.append(np.average(points < truth, axis=0, weights=np.exp(log_k - log_k.max())))
+    show_ranks(pd.DataFrame(ranks, columns=list(BIRDS_PARAMETERS)))
+
+
+def show_ranks(table: pd.DataFrame) -> None:
     rows = {}
     for name in BIRDS_PARAMETERS:
         counts = np.histogram(table[name].clip(0, 1), np.linspace(0, 1, 6))[0]
@@ -43,9 +64,14 @@ def main(truths: int = 150) -> None:
             "chi-square p": stats.chisquare(counts).pvalue,
             "Kolmogorov-Smirnov p": stats.kstest(table[name], "uniform").pvalue,
         }
-    show(f"Ranks of {truths} truths", pd.DataFrame(rows))
+    show(f"Ranks of {len(table)} truths", pd.DataFrame(rows))
+
+
+def main(truths: int = 150, first: int = 0) -> None:
+    table = pd.DataFrame(each(one, range(first, first + truths)))
+    show_ranks(table)
     show("Means", table[["in region", "no match", "tolerance"]].mean())
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    control() if sys.argv[1:] == ["control"] else main(*map(int, sys.argv[1:]))
