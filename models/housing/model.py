@@ -44,8 +44,11 @@ def start_from(mode: Any) -> dict[str, float]:
     """
     if mode.name not in ("s_shaped", "overshoot"):
         raise ValueError(f"Only s_shaped and overshoot map to this market, not {mode.name}.")
-    fitted = mode.params
-    mapped = {"wtp": fitted["rate"], "savings": fitted["plateau"], "price0": fitted["start"]}
+    # The mode's `rate` is the growth of the distance from its floor. `wtp` is the growth of the
+    # price itself while nothing holds it back, which is the curve's fastest.
+    curve = mode.curve(np.arange(MONTHS))
+    growth = float((np.diff(curve) / curve[:-1]).max())
+    mapped = {"wtp": growth, "savings": mode.params["plateau"], "price0": mode.params["start"]}
     return {**mapped, "profit_margin": 0.5, "lower_price": 0.5, "no_sell": 6}
 
 

@@ -45,5 +45,6 @@ def test_the_mode_of_the_series_gives_a_start_near_the_truth():
         assert prior["low"] < start[name] < prior["high"]
     assert start["price0"] == pytest.approx(60, rel=0.2)
     assert start["savings"] == pytest.approx(200, rel=0.1)
+    assert start["wtp"] == pytest.approx(0.02, rel=0.3)
     with pytest.raises(ValueError, match="not collapse"):
         model.start_from(SimpleNamespace(name="collapse"))
