@@ -28,6 +28,7 @@ from emucal.problem.state import to_state
 
 _MOST_CELLS = 4096
 _PUBLISHED_WAVE = 50
+_STILL_OPENING = 0.05  # a side that moved out by more than this share of the box gets another wave
 _FAILURES_TO_RULE_OUT = 3  # a cell, if it has had no good run
 
 Asking = Generator[tuple[str, np.ndarray], Evidence, Match]
@@ -113,17 +114,21 @@ class _Waves:
             runs = yield f"wave {len(self.rows) + 1}", self._design(box, max(n, 1))
             if extra:
                 ensembles = yield from self._replicate(runs, self._where_to_replicate(runs))
+            newest = runs.ids
             if not options.published:  # earlier runs that are still in the box count again
                 scored = np.r_[scored, runs.ids]
                 runs = self.history.evidence.of(scored)
                 runs = runs[box.holds(space, runs.positions)]
             scores, row = self._score(runs.positions, runs.values, np.ones(len(runs)), ensembles)
-            box = self._shrunk(box, runs, scores)
+            before, box = box, self._next_box(box, runs, scores, np.isin(runs.ids, newest))
             self._record(row, self._population(box).volume)
             volumes = [1.0, *(row["volume"] for row in self.rows)]
             if volumes[-1] == 0:
                 reason = "the region is empty"
                 break
+            opened = np.maximum(before.low - box.low, box.high - before.high)
+            if (opened > _STILL_OPENING * (before.high - before.low)).any():
+                continue
             if len(self.rows) > 1 and volumes[-1] > STILL_SHRINKING * volumes[-2]:
                 reason = "the region stopped shrinking"
                 break
@@ -234,7 +239,7 @@ class _Waves:
             row |= {f"{t}[{name}]": float(terms[t][at].mean()) for t in ("ensemble", "discrepancy")}
         return scores, row
 
-    def _shrunk(self, box: Box, runs: Evidence, scores: np.ndarray) -> Box:
+    def _next_box(self, box: Box, runs: Evidence, scores: np.ndarray, newest: np.ndarray) -> Box:
         space, keep = self.space, scores < box.cutoff
         if not self.options.published:
             # A box around one or two lucky runs would cut real answers off.
@@ -246,12 +251,18 @@ class _Waves:
         low, high = kept.min(axis=0), kept.max(axis=0)
         if not self.options.published:
             # Were the survivors uniform on the true range, it would pass this 1 time in 30.
-            margin = (high - low) * (30 ** (1 / max(len(kept) - 1, 1)) - 1)
-            low, high = low - margin, high + margin
+            # Only the newest wave is uniform on the box, so only its survivors are counted.
+            count = min(max((keep & newest).sum(), space.dimension + 5), len(kept))
+            margin = (high - low) * (30 ** (1 / max(count - 1, 1)) - 1)
+            # Survivors near a side push it out again: an earlier wave cut too close.
+            passed = runs.positions[scores < box.cutoff]
+            least = np.minimum(box.low, passed.min(axis=0, initial=np.inf) - margin)
+            most = np.maximum(box.high, passed.max(axis=0, initial=-np.inf) + margin)
+            low, high = np.maximum(low - margin, least), np.minimum(high + margin, most)
         levels = np.maximum(space.levels, 1)
         low = np.where(space.levels > 0, np.floor(low * levels) / levels, low)
         high = np.where(space.levels > 0, np.ceil(high * levels) / levels, high)
-        low, high = np.maximum(low, box.low), np.minimum(high, box.high)
+        low, high = np.maximum(low, 0), np.minimum(high, 1)
         low[space.unordered], high[space.unordered] = 0, 1
         items = list(box.items)
         for i in np.flatnonzero(space.unordered):

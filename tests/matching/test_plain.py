@@ -36,6 +36,19 @@ def test_the_box_keeps_the_posterior_and_counts_its_replicates(seed):
     assert region.contains(region.sample(100)).all()
 
 
+def test_a_side_that_cut_too_close_moves_out_again():
+    def band(params, seed):  # the matches lie along all of b, in a band that narrows towards 0
+        noise = np.random.default_rng(seed).normal(0, 0.2)
+        return {"y": 3 + (params["a"] - 5) / (0.1 + params["b"]) + noise}
+
+    middle = pd.DataFrame({"a": 5.0, "b": np.linspace(0.05, 0.95, 19)})
+    for seed in range(12):
+        region = study(simulator=band, seed=seed).history_match(600, emulator=False)
+        assert region.contains(middle).all()
+        assert region.volume < 0.8
+        assert region.stop_reason == "the region stopped shrinking"
+
+
 def test_a_small_discrete_space_is_enumerated():
     plain = study(GRID, constraint=lambda p: (p["a"], p["b"]) != (3, "y"))
     region = plain.history_match(200, emulator=False)
