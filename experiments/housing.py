@@ -69,7 +69,7 @@ def one(case: tuple[str, str, int, np.ndarray, dict[str, float]]) -> dict[str, A
     }
 
 
-def main(repeats: int = 30, calibrations: int = 30) -> None:
+def main(repeats: int = 130, calibrations: int = 30) -> None:
     index = pd.read_csv(reference_data("fipezap_sao_paulo.csv"))["index"].to_numpy()
     start = start_from(fit_modes(index)[0])
     cases = [(*search, seed) for search in SEARCHES for seed in range(repeats)]

@@ -35,7 +35,7 @@ class Trial:
     def outcome(self) -> str:
         if self.posterior is None:
             return "no match"
-        return "low ess" if self.ess < THIN_ESS else "ok"
+        return "too few draws" if self.ess < THIN_ESS else "ok"
 
 
 def run_arm(

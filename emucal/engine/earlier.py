@@ -9,11 +9,9 @@ import numpy as np
 from emucal.engine.engine import Engine
 from emucal.engine.watch import judged
 from emucal.errors import ProblemError
-from emucal.runs.ledger import dumps
+from emucal.runs.ledger import ADD_RUNS, dumps
 from emucal.runs.records import Outcome, encode_outputs
 from emucal.tables.earlier import Earlier
-
-CALL = {"call": "add_runs"}
 
 
 def add_earlier(engine: Engine, runs: Sequence[Earlier]) -> int:
@@ -47,5 +45,5 @@ def add_earlier(engine: Engine, runs: Sequence[Earlier]) -> int:
         if stored[key] < 0:
             rows.append((positions[i], runs[i].params, runs[i].seed, outcomes[i]))
     if rows:
-        ledger.add_finished(ledger.add_problem(engine.spec), CALL, "earlier", rows)
+        ledger.add_finished(ledger.add_problem(engine.spec), {"call": ADD_RUNS}, "earlier", rows)
     return len(rows)

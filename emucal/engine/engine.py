@@ -14,7 +14,7 @@ from emucal.errors import ProblemError
 from emucal.problem.problem import Evidence, Problem
 from emucal.problem.stage import Batch, Done, History, Stage, State
 from emucal.progress import Status
-from emucal.runs.ledger import SCENARIO, Call, Ledger
+from emucal.runs.ledger import ADD_RUNS, SCENARIO, Call, Ledger
 from emucal.runs.records import Outcome, Request, decode_outputs
 from emucal.runs.runners import Runner
 
@@ -113,7 +113,7 @@ class Engine:
         return [
             call
             for call in self.ledger.calls()
-            if call.problem == problem_id and call.key["call"] not in ("add_runs", SCENARIO)
+            if call.problem == problem_id and call.key["call"] not in (ADD_RUNS, SCENARIO)
         ]
 
     def status(self, call: Call) -> Status:

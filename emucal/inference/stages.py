@@ -28,13 +28,10 @@ def abc(
     threshold: list[float] | None = None,
     learned: bool = False,
 ) -> Plan | Done:
-    history = replace(history, problem=history.problem.within(threshold).with_summaries(learned))
-    step = hopeless(history, tolerance) or SAMPLERS[method](history, match, tolerance)
-    if "posterior" in step.state:
-        step.state["posterior"]["threshold"] = threshold
+    step = _sample(history, match, method, tolerance, threshold, learned)
     if isinstance(step, Done) and match.waves:
         step.state["region"] = to_state(match)
-    return replace(step, volume=match.population.volume)
+    return step
 
 
 def calibrate(
@@ -53,7 +50,7 @@ def calibrate(
         region = step.state["region"]
     match = history.remember("region", from_state, Match, region)
 
-    step = abc(history, match, "guided", tolerance, learned=learned)
+    step = _sample(history, match, "guided", tolerance, None, learned)
     if isinstance(step, Plan):
         return step if rounds else replace(step, state=step.state | {"region": region})
     if "posterior" in step.state:
@@ -61,3 +58,18 @@ def calibrate(
         particles, _ = weigh(history.problem, history.evidence, sample)
         match = refined(history, match, particles, sample.tolerance)
     return Done(step.state | {"region": to_state(match)}, match.population.volume, step.ess)
+
+
+def _sample(
+    history: History,
+    match: Match,
+    method: str,
+    tolerance: Tolerance,
+    threshold: list[float] | None,
+    learned: bool,
+) -> Plan | Done:
+    history = replace(history, problem=history.problem.within(threshold).with_summaries(learned))
+    step = hopeless(history, tolerance) or SAMPLERS[method](history, match, tolerance)
+    if "posterior" in step.state:
+        step.state["posterior"]["threshold"] = threshold
+    return replace(step, volume=match.population.volume)

@@ -1,21 +1,14 @@
 """Read TOML as editors save it."""
 
-import codecs
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
 from emucal.errors import ProblemError
+from emucal.tables.files import marked_encoding, read_bytes
 
 MAX_BYTES = 1_000_000
-# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # What "surrogateescape" makes of a byte that is not UTF-8.
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _SYNTAX_HINTS = (
@@ -32,7 +25,7 @@ _SYNTAX_HINTS = (
 
 def read_toml(path: Path) -> dict[str, Any]:
     """The tables in a file. A `ProblemError` gives the cause and leaves naming it to the caller."""
-    text = _decode(_read(path))
+    text = _decode(read_bytes(path, MAX_BYTES, "study file"))
     try:
         tables = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -44,19 +37,8 @@ def read_toml(path: Path) -> dict[str, Any]:
     return tables
 
 
-def _read(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise ProblemError(f"cannot be read: {error.strerror}.") from None
-    if len(data) > MAX_BYTES:
-        raise ProblemError(f"is larger than {MAX_BYTES:,} bytes, the limit for a study file.")
-    return data
-
-
 def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    encoding = marked_encoding(data) or "utf-8"
     try:
         text = data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "strict")
     except UnicodeDecodeError:

@@ -16,6 +16,7 @@ from emucal.matching.region import Match, Region
 from emucal.matching.rules import Emulated
 from emucal.matching.waves import Wave
 from emucal.problem.problem import Evidence, Problem
+from emucal.problem.stage import State
 from emucal.problem.state import from_state
 from emucal.progress import Status
 from emucal.runs.ledger import Call
@@ -57,22 +58,23 @@ def snapshot(engine: Engine) -> Snapshot:
     settings = {"seed": engine.seed, "versions": ledger.setting("versions") or {}}
     settings["batch_size"] = ledger.setting("batch_size") or 1
     settings["requirement"] = engine.spec["requirement"] is not None
-    search = _search(engine)
-    runs = Runs(ledger, problem.space.columns)
-    if not calls:
-        return Snapshot(problem, engine.evidence(), runs, settings, search=search)
+    call = calls[0] if calls else None
+    searching = next((c for c in engine.calls() if c.key["call"] == "optimize"), None)
+    result, found = (ledger.result(each) if each else None for each in (call, searching))
+    # Read last, so that it holds every run of the results even while another process writes.
+    evidence, runs = engine.evidence(), Runs(ledger, problem.space.columns)
+    search = _search(engine, searching, found or {}, evidence) if searching else None
+    if call is None:
+        return Snapshot(problem, evidence, runs, settings, search=search)
 
-    call = calls[0]
-    status, result = engine.status(call), ledger.result(call)
-    # Read last, so that it holds every run of the result even while another process writes.
-    evidence, state = engine.evidence(), result or {}
+    status, state = engine.status(call), result or {}
     posterior = no_match = None
     if "posterior" in state:
         posterior = Posterior(problem, evidence, from_state(Sample, state["posterior"]))
     if "no_match" in state:
         no_match = NoMatch(state["no_match"]["message"], state["no_match"]["targets"])
 
-    match = _match(engine, call)
+    match = _match(engine, call, state)
     rule = match.rule if match else None
     by_wave, bank = [], None
     if match and isinstance(rule, Emulated) and rule.banks:
@@ -101,12 +103,8 @@ def snapshot(engine: Engine) -> Snapshot:
     )
 
 
-def _search(engine: Engine) -> Searched | None:
-    call = next((c for c in engine.calls() if c.key["call"] == "optimize"), None)
-    if call is None:
-        return None
-    problem, key, result = engine.problem, call.key, engine.ledger.result(call) or {}
-    evidence, objective = engine.evidence(), from_state(Objective, key)
+def _search(engine: Engine, call: Call, result: State, evidence: Evidence) -> Searched:
+    problem, key, objective = engine.problem, call.key, from_state(Objective, call.key)
     ours = np.isin(
         evidence.ids, [run for run, of in engine.ledger.finished("call") if of == call.id]
     )
@@ -122,9 +120,9 @@ def _search(engine: Engine) -> Searched | None:
     return Searched(arguments, objective.errors(problem, evidence.values[ours]), fit)
 
 
-def _match(engine: Engine, call: Call) -> Match | None:
+def _match(engine: Engine, call: Call, result: State) -> Match | None:
     """The call's region or, while its waves go on, the one that they have left so far."""
-    if "region" in (result := engine.ledger.result(call) or {}):
+    if "region" in result:
         return from_state(Match, result["region"])
     waves = []
     for _, state, _ in engine.ledger.batches(call):

@@ -18,6 +18,7 @@ from emucal.runs.records import Outcome, Request
 
 # Why a call was given up: its first runs all failed, or other code has replaced its simulator.
 Abandoned = Literal["false start", "stale"]
+ADD_RUNS = "add_runs"  # the call that holds runs made before the study
 SCENARIO = "scenario"  # the stage of runs that are not the simulator's, and say nothing of it
 Header = tuple[str, float | None, float | None, dict[str, Any]]  # stage, volume, ess, state
 

@@ -12,6 +12,7 @@ import pandas as pd
 from emucal.errors import ProblemError, suggestion
 from emucal.tables import dates, layout, numerals, text
 from emucal.tables.cells import is_blank, key, shown
+from emucal.tables.files import read_bytes
 from emucal.tables.layout import Row
 from emucal.tables.table import Table
 from emucal.tables.workbook import sheet_rows
@@ -96,7 +97,7 @@ def _from_frame(frame: pd.DataFrame) -> Table:
 
 
 def _from_file(path: Path, wanted: set[str], unfilled: set[str], options: dict[str, Any]) -> Table:
-    source, data = str(path), _read(path)
+    source, data = str(path), read_bytes(path, MAX_BYTES, "table", f"{path} ")
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ProblemError(f"{source} is an old or locked workbook. Save it as xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
@@ -126,17 +127,6 @@ def _from_file(path: Path, wanted: set[str], unfilled: set[str], options: dict[s
     usual = delimiter in (",", " ", None)
     numbers = [row.number for row in body]
     return Table(source, names, columns, numbers, points_usual=usual, delimiter=delimiter)
-
-
-def _read(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise ProblemError(f"{path} cannot be read: {error.strerror}.") from None
-    if len(data) > MAX_BYTES:
-        raise ProblemError(f"{path} is larger than {MAX_BYTES:,} bytes, the limit for a table.")
-    return data
 
 
 def _refuse_other_behaviorspace(rows: list[Row], source: str) -> None:

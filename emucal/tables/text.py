@@ -1,6 +1,5 @@
 """Delimited text as rows of cells."""
 
-import codecs
 import csv
 import io
 import re
@@ -10,25 +9,17 @@ from itertools import islice
 
 from emucal.errors import ProblemError
 from emucal.tables.cells import cleaned
+from emucal.tables.files import marked_encoding
 from emucal.tables.layout import MAX_PREAMBLE, Row, find_header
 
 MAX_CELLS = 5_000_000
 _DELIMITERS = ",;\t|"
 ONE_COLUMN = "\0"  # no text that is read holds it
-# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
 
 
 def decode(data: bytes, source: str, encoding: str | None) -> str:
     """Bytes of an unknown code page are kept as surrogates, and refused only where they matter."""
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    encoding = marked or encoding or _unmarked_utf16(data[:200])
+    encoding = marked_encoding(data) or encoding or _unmarked_utf16(data[:200])
     try:
         text = data.decode(encoding) if encoding else data.decode("utf-8", "surrogateescape")
     except LookupError:

@@ -94,7 +94,7 @@ def test_failure_is_a_row_and_other_settings_start_afresh(tmp_path):
     missed.plot().savefig(io.BytesIO(), format="png")
 
     thin = ec.compare(simulate, **options | {"targets": {"y": ec.Value(1, sd=0.02)}})
-    assert thin.table["outcome"].tolist() == ["low ess"] * 3
+    assert thin.table["outcome"].tolist() == ["too few draws"] * 3
     assert thin.table["agreement"].tolist() == ["reference", "unknown", "unknown"]
     sizes = [len(ec.Study.open(file).runs) for file in tmp_path.glob("*/*.emucal")]
     assert sorted(sizes) == sorted([*missed.table["runs"], *thin.table["runs"]])
