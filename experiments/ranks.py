@@ -1,13 +1,19 @@
 """Simulation-based calibration on birds: truths from the prior, and one run as the observation.
 
-    python -m experiments.ranks [TRUTHS [FIRST]]
-    python -m experiments.ranks control
+    python -m experiments.ranks [exact | stated] [TRUTHS]
 
-If the posteriors are right, the share of each that lies below its truth is uniform. The control
-ranks the same truths by brute-force ABC, which shows what chance and the tolerance alone give.
+If the posteriors are right, the share of each that lies below its truth is uniform.
+
+`exact` observes the run itself, so the tolerance is above 0 and the ranks can be only nearly
+uniform. `stated` adds errors that the targets state, so at tolerance 0 they must be uniform.
+
+Brute force with each study's own kernel shows what chance and the tolerance alone give. Ranks
+without the importance weights, which count the data twice, show that the check can fail.
 """
 
 import sys
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,61 +23,81 @@ import emucal as ec
 from experiments.common import BIRDS_PARAMETERS, birds, each, show
 from models.birds.model import simulate
 
-BUDGET = 500
+BUDGET = 1000
+PRIOR_RUNS = 2**16
+ERRORS = {
+    "exact": {"abundance": 0, "vacancy": 0, "variation": 0},
+    "stated": {"abundance": 5, "vacancy": 3, "variation": 2},
+}
 
 
-def twin(index: int) -> tuple[dict[str, float], dict[str, float]]:
-    rng = np.random.default_rng([1, index])
-    truth = {name: rng.uniform(prior.low, prior.high) for name, prior in BIRDS_PARAMETERS.items()}
-    return truth, simulate(truth, int(rng.integers(2**31)))
-
-
-def one(index: int) -> dict[str, float]:
-    truth, observed = twin(index)
+def one(design: str, index: int) -> dict[str, Any]:
+    rng, errors = np.random.default_rng([1, index]), pd.Series(ERRORS[design])
+    truth = pd.Series({name: rng.uniform(p.low, p.high) for name, p in BIRDS_PARAMETERS.items()})
+    observed = pd.Series(simulate(dict(truth), int(rng.integers(2**31))))[errors.index]
+    observed += rng.normal(0, errors)
+    study = birds(index, {name: ec.Value(observed[name], sd) for name, sd in errors.items()})
     try:
-        result = birds(index, {k: ec.Value(v) for k, v in observed.items()}).calibrate(BUDGET)
+        result = study.calibrate(BUDGET, tolerance=0 if errors.any() else "auto")
     except ec.NoMatch as error:  # counted as the most extreme rank, never dropped
         print(f"Truth {index}: {error}")
-        return dict.fromkeys(truth, 0.0) | {"in region": 0.0, "no match": 1.0}
-    posterior = result.posterior
-    ranks = {name: posterior.weights @ (posterior.particles[name] < truth[name]) for name in truth}
-    inside = float(result.region.contains(truth)[0])
-    return ranks | {"in region": inside, "no match": 0.0, "tolerance": posterior.tolerance}
+        return {"ranks": {"emucal": 0 * truth}, "facts": {"no match": 1, "in region": 0}}
+
+    posterior, adjusted = result.posterior, result.posterior.adjusted()
+    variance = errors**2 + posterior.tolerance**2 * posterior._sample.scale.diagonal
+    case = {"truth": truth, "observed": observed, "variance": variance}
+    case["ranks"] = {
+        "emucal": posterior.weights @ (posterior.particles < truth),
+        "adjusted": adjusted.weights @ (adjusted.particles < truth),
+        "unweighted": kernel_ranks(case, study.runs.parameters, study.runs.outputs),
+    }
+    summary = posterior.summary()
+    case["facts"] = {
+        "no match": 0,
+        "in region": result.region.contains(dict(truth))[0],
+        "tolerance": posterior.tolerance,
+        "ess": posterior.ess,
+        **truth.between(summary["2.5%"], summary["97.5%"]).add_prefix("interval holds "),
+    }
+    return case
 
 
-def control(truths: int = 150, tolerance: float = 0.75) -> None:
-    """From 65,536 runs of the prior, with the noise measured among the truth's 60 neighbours."""
+def kernel_ranks(case: dict[str, Any], params: pd.DataFrame, outputs: pd.DataFrame) -> np.ndarray:
+    """The truth's ranks among runs that are weighed by the kernel alone."""
+    log_k = -0.5 * ((outputs - case["observed"]) ** 2 / case["variance"]).sum(axis=1)
+    return np.average(params < case["truth"], axis=0, weights=np.exp(log_k - log_k.max()))
+
+
+def prior_runs() -> tuple[pd.DataFrame, pd.DataFrame]:
     low, high = np.array([[prior.low, prior.high] for prior in BIRDS_PARAMETERS.values()]).T
-    points = low + (high - low) * stats.qmc.Sobol(2, rng=0).random(2**16)
-    params = pd.DataFrame(points, columns=list(BIRDS_PARAMETERS)).to_dict("records")
-    outputs = pd.DataFrame([simulate(p, seed) for seed, p in enumerate(params)]).to_numpy()
-    ranks = []
-    for index in range(truths):
-        truth, observed = (np.array(list(part.values())) for part in twin(index))
-        distance = (((points - truth) / (high - low) * [1, 4]) ** 2).sum(axis=1)
-        scale = outputs[np.argsort(distance)[:60]].std(axis=0) + 1e-3
-        log_k = -0.5 * (((outputs - observed) / scale / tolerance) ** 2).sum(axis=1)
-        ranks.append(np.average(points < truth, axis=0, weights=np.exp(log_k - log_k.max())))
-    show_ranks(pd.DataFrame(ranks, columns=list(BIRDS_PARAMETERS)))
+    points = stats.qmc.scale(stats.qmc.Sobol(2, rng=0).random(PRIOR_RUNS), low, high)
+    params = pd.DataFrame(points, columns=list(BIRDS_PARAMETERS))
+    return params, pd.DataFrame([simulate(p, i) for i, p in enumerate(params.to_dict("records"))])
 
 
-def show_ranks(table: pd.DataFrame) -> None:
+def uniformity(ranks: np.ndarray) -> dict[str, Any]:
+    return {
+        "by fifth": np.histogram(ranks.clip(0, 1), np.linspace(0, 1, 6))[0],
+        "mean": ranks.mean(),
+        "in the central 95%": np.mean(np.abs(ranks - 0.5) < 0.475),
+        "Kolmogorov-Smirnov p": stats.kstest(ranks, "uniform").pvalue,
+    }
+
+
+def main(design: str = "exact", truths: str = "400") -> None:
+    cases, runs = each(partial(one, design), range(int(truths))), prior_runs()
+    for case in (case for case in cases if not case["facts"]["no match"]):
+        case["ranks"]["brute force"] = kernel_ranks(case, *runs)
     rows = {}
-    for name in BIRDS_PARAMETERS:
-        counts = np.histogram(table[name].clip(0, 1), np.linspace(0, 1, 6))[0]
-        rows[name] = {f"fifth {i + 1}": count for i, count in enumerate(counts)} | {
-            "in the central 95%": table[name].between(0.025, 0.975).mean(),
-            "chi-square p": stats.chisquare(counts).pvalue,
-            "Kolmogorov-Smirnov p": stats.kstest(table[name], "uniform").pvalue,
-        }
-    show(f"Ranks of {len(table)} truths", pd.DataFrame(rows))
-
-
-def main(truths: int = 150, first: int = 0) -> None:
-    table = pd.DataFrame(each(one, range(first, first + truths)))
-    show_ranks(table)
-    show("Means", table[["in region", "no match", "tolerance"]].mean())
+    for i, name in enumerate(BIRDS_PARAMETERS):
+        ranks = pd.DataFrame([{k: list(v)[i] for k, v in c["ranks"].items()} for c in cases])
+        for kind, column in ranks.items():
+            gap = column - ranks["brute force"]
+            rows[name, kind] = uniformity(column.dropna().to_numpy())
+            rows[name, kind] |= {"less brute force": gap.mean(), "its standard error": gap.sem()}
+    show(f"Ranks of {truths} truths", pd.DataFrame(rows).T.infer_objects())
+    show("Means", pd.DataFrame([case["facts"] for case in cases]).mean())
 
 
 if __name__ == "__main__":
-    control() if sys.argv[1:] == ["control"] else main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])
