@@ -10,8 +10,9 @@ import pandas as pd
 from emucal.engine.engine import Engine
 from emucal.engine.watch import FIRST_FEW
 from emucal.errors import SimulatorError
-from emucal.inference.posterior import Posterior, quantiles
+from emucal.inference.posterior import Posterior
 from emucal.inference.proposal import systematic
+from emucal.inference.quantiles import quantiles
 from emucal.progress import Status
 from emucal.runs.ledger import SCENARIO, Call, Header, dumps
 from emucal.runs.records import Outcome, decode_outputs

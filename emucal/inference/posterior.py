@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from emucal.errors import EmucalError, NoMatch, ProblemError
 from emucal.formatting import card, counted, summary_cells
@@ -14,6 +13,7 @@ from emucal.inference.adjustment import adjust
 from emucal.inference.kernel import Tolerance, ess_goal, log_kernel, normalised
 from emucal.inference.pool import Pool, Sample
 from emucal.inference.proposal import systematic
+from emucal.inference.quantiles import quantiles
 from emucal.inference.smoothing import Smoother
 from emucal.matching.region import Region
 from emucal.problem.checks import number, whole
@@ -86,7 +86,9 @@ class Posterior:
 
     def summary(self) -> pd.DataFrame:
         """Mean, sd, median and 95% interval. A Choice has a row an item, with its probability."""
-        rows, weights = {}, self._weights
+        rows, weights, sample = {}, self._weights, self._sample
+        log_ratio = sample.log_ratio[np.searchsorted(self._evidence.ids, self._runs.ids)]
+        ratio = None if sample.chained else normalised(log_ratio)
         for name, column in self.particles.items():
             prior = self._problem.space.priors.get(name)
             if isinstance(prior, Choice):
@@ -97,7 +99,8 @@ class Posterior:
             mean = weights @ x
             unbiased = 1 - (weights**2).sum()
             sd = np.sqrt(weights @ (x - mean) ** 2 / unbiased) if unbiased > 1e-9 else np.nan
-            levels = quantiles(x, weights, [0.025, 0.5, 0.975], discrete=column.dtype.kind == "i")
+            discrete = column.dtype.kind == "i"
+            levels = quantiles(x, weights, [0.025, 0.5, 0.975], discrete=discrete, ratio=ratio)
             rows[name] = [mean, sd, *np.clip(levels, *self._problem.space.support(name))]
         columns = ["mean", "sd", "2.5%", "50%", "97.5%"]
         return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
@@ -185,21 +188,3 @@ class Calibration:
 
     def _repr_html_(self) -> str:
         return self.posterior._repr_html_() + self.region._repr_html_()
-
-
-def quantiles(
-    x: np.ndarray, weights: np.ndarray, levels: list[float], *, discrete: bool = False
-) -> np.ndarray:
-    """Weighted quantiles, placed so that an interval covers a fresh draw as often as it says.
-
-    With equal weights, the i-th of n values stands at i / (n + 1). The usual (i - 1/2) / n would
-    make a 95% interval from 40 particles cover 93%. Beyond the outermost, the tail is Student's.
-    """
-    if discrete:
-        return np.quantile(x, levels, weights=weights, method="inverted_cdf")
-    order, one = np.argsort(x), (weights**2).sum()
-    middles = np.cumsum(weights[order]) - weights[order] / 2
-    knots = (middles + one / 2) / (1 + one)
-    outer, inner = special.stdtrit(max(1 / one - 1, 1), [levels, np.clip(levels, *knots[[0, -1]])])
-    sd = np.sqrt(weights @ (x - weights @ x) ** 2 / max(1 - one, 1e-9))
-    return np.interp(levels, knots, x[order]) + sd * (outer - inner)

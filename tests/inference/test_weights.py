@@ -7,10 +7,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import emucal as ec
-from emucal.inference.kernel import effective_size, log_kernel, smallest_tolerance
+from emucal.inference.kernel import effective_size, log_kernel, normalised, smallest_tolerance
 from emucal.inference.pool import Sample
-from emucal.inference.posterior import quantiles, weigh
+from emucal.inference.posterior import weigh
 from emucal.inference.proposal import Thinning, systematic, thin
+from emucal.inference.quantiles import quantiles
 from emucal.matching.envelope import Envelope
 from emucal.problem.covariance import LowRank, Scale
 from emucal.problem.problem import Evidence, Problem
@@ -96,3 +97,16 @@ def test_intervals_from_few_particles_cover_as_they_say(n):
     ends = [quantiles(rng.normal(size=n), np.full(n, 1 / n), [0.025, 0.975]) for _ in range(500)]
     ends = stats.norm.cdf(ends)
     assert np.diff(ends).mean() == pytest.approx(0.95, abs=4 * np.diff(ends).std() / 500**0.5)
+
+
+def test_a_tail_that_was_seldom_tried_gets_more_room():
+    rng, shares = np.random.default_rng(0), []
+    for _ in range(2000):
+        # The matches of a proposal that is the square root of the posterior, N(0, 1).
+        x = rng.normal(0, np.sqrt(2 / 3), 120)
+        weights = normalised(x**2 / 4)
+        ends = [quantiles(x, weights, [0.025, 0.975], ratio=ratio) for ratio in (None, weights)]
+        shares.append(np.ptp(stats.norm.cdf(ends), axis=1))
+    (blind, told), error = np.mean(shares, axis=0), stats.sem(shares).max()
+    assert blind + 4 * error < told < 0.95 + 4 * error
+    assert told > 0.94

@@ -1,0 +1,44 @@
+"""Weighted quantiles, placed so that an interval covers a fresh draw as often as it says."""
+
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+_TAIL = 0.05  # of the weight: the particles that say what a draw beyond them would weigh
+_HEAVIEST = 0.15  # the most that such a draw is taken to weigh, unless a typical one weighs more
+
+
+def quantiles(
+    x: np.ndarray,
+    weights: np.ndarray,
+    levels: list[float],
+    *,
+    discrete: bool = False,
+    ratio: np.ndarray | None = None,
+) -> np.ndarray:
+    """With equal weights, the i-th of n values stands at i / (n + 1).
+
+    The usual (i - 1/2) / n would make a 95% interval from 40 particles cover 93%. So room is left
+    at each end for half of one more draw. `ratio` is each particle's prior over its proposal: a
+    draw in a tail that was seldom tried would weigh more, and gets more room.
+    """
+    if discrete:
+        return np.quantile(x, levels, weights=weights, method="inverted_cdf")
+    ratio = np.ones(len(x)) if ratio is None else ratio
+    lower = partial(_lower, weights=weights, ratio=ratio)
+    return np.array([lower(x, p) if p <= 0.5 else -lower(-x, 1 - p) for p in levels])
+
+
+def _lower(x: np.ndarray, level: float, weights: np.ndarray, ratio: np.ndarray) -> float:
+    order, typical = np.argsort(x), weights @ weights
+    x, weights, ratio = x[order], weights[order], ratio[order]
+    below, room = np.cumsum(weights), typical
+    if level < _TAIL:
+        in_tail = np.diff(np.minimum(below, _TAIL), prepend=0) / _TAIL
+        room = max(typical, min(typical * (in_tail @ ratio) / (weights @ ratio), _HEAVIEST))
+    knots = (below - weights / 2 + room / 2) / (1 + typical)
+    # Beyond the outermost particle, the tail is Student's.
+    outer, inner = special.stdtrit(max(1 / typical - 1, 1), [level, max(level, knots[0])])
+    sd = np.sqrt(weights @ (x - weights @ x) ** 2 / max(1 - typical, 1e-9))
+    return np.interp(level, knots, x) + sd * (outer - inner)
