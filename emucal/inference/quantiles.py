@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 _TAIL = 0.05  # of the weight: the particles that say what a draw beyond them would weigh
-_HEAVIEST = 0.15  # the most that such a draw is taken to weigh, unless a typical one weighs more
+_HEAVIEST = 3  # the most that such a draw is taken to weigh, in typical ones
 
 
 def quantiles(
@@ -36,9 +36,12 @@ def _lower(x: np.ndarray, level: float, weights: np.ndarray, ratio: np.ndarray) 
     below, room = np.cumsum(weights), typical
     if level < _TAIL:
         in_tail = np.diff(np.minimum(below, _TAIL), prepend=0) / _TAIL
-        room = max(typical, min(typical * (in_tail @ ratio) / (weights @ ratio), _HEAVIEST))
-    knots = (below - weights / 2 + room / 2) / (1 + typical)
-    # Beyond the outermost particle, the tail is Student's.
-    outer, inner = special.stdtrit(max(1 / typical - 1, 1), [level, max(level, knots[0])])
+        room *= np.clip((in_tail @ ratio) / (weights @ ratio), 1, _HEAVIEST)
+    middles = below - weights / 2
+    # The outermost particles may weigh next to nothing, so they say nothing of where the tail
+    # ends. Beyond half of a typical one, it is Student's.
+    mass = max(level * (1 + typical) - room / 2, typical / 2, middles[0])
+    reached = min((mass + room / 2) / (1 + typical), 0.5)
+    outer, inner = special.stdtrit(max(1 / typical - 1, 1), [level, reached])
     sd = np.sqrt(weights @ (x - weights @ x) ** 2 / max(1 - typical, 1e-9))
-    return np.interp(level, knots, x) + sd * (outer - inner)
+    return np.interp(mass, middles, x) + sd * (outer - inner)

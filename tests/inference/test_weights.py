@@ -110,3 +110,10 @@ def test_a_tail_that_was_seldom_tried_gets_more_room():
     (blind, told), error = np.mean(shares, axis=0), stats.sem(shares).max()
     assert blind + 4 * error < told < 0.95 + 4 * error
     assert told > 0.94
+
+
+def test_a_far_particle_of_no_weight_does_not_set_an_interval_s_end():
+    x = np.r_[stats.norm.ppf(np.arange(1, 16) / 16), -30]
+    weights, ratio = np.r_[np.full(15, (1 - 1e-4) / 15), 1e-4], np.r_[np.ones(15), 100]
+    low, high = quantiles(x, weights, [0.025, 0.975], ratio=ratio)
+    assert low == pytest.approx(-high, abs=0.2)
