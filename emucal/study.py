@@ -35,7 +35,8 @@ from emucal.problem.stage import Stage, State
 from emucal.problem.state import from_state, to_state
 from emucal.problem.targets import Target
 from emucal.progress import Status, describe, show_progress
-from emucal.report.diagnosis import THIN_ESS, diagnose
+from emucal.report import cautions
+from emucal.report.diagnosis import diagnose
 from emucal.report.finding import Finding
 from emucal.report.sensitivity import sobol_indices, variance_terms
 from emucal.report.settings import prior_table, target_table
@@ -92,7 +93,8 @@ class Study:
             simulator, problem.space, problem.targets, self._timeout, executor
         )
         self._executor = executor
-        self._simulator, self._progress, self._trust_runs = simulator, progress, trust_runs
+        self._simulator, self._progress = simulator, progress
+        self._trust_runs = checks.flag(trust_runs, "trust_runs")
         self._source = None if simulator is None else fingerprint(simulator)
         self._engine = Engine(Ledger(checks.path(path)), problem, seed)
         self._engine.batch_size = whole(batch_size, "`batch_size`", least=1)
@@ -135,7 +137,7 @@ class Study:
         position = checks.start(self._engine.problem.space, start)
         stage = partial(stages.calibrate, tolerance=tolerance, learned=learned, start=position)
         state = self._complete({"call": "calibrate", "learned": learned}, options, stage)
-        return Calibration(self._region(state), _warn_if_thin(self._posterior(state)))
+        return Calibration(self._region(state), cautions.posterior(self._posterior(state)))
 
     def history_match(
         self,
@@ -154,7 +156,8 @@ class Study:
         `ensemble_points` points, and `discrepancy="spread"` gives the published procedure.
         """
         budget, cutoff = self._budget(budget), number(cutoff, "`cutoff`", least=0.1)
-        key: State = {"call": "history_match", "emulator": bool(emulator), "cutoff": cutoff}
+        emulator = checks.flag(emulator, "emulator")
+        key: State = {"call": "history_match", "emulator": emulator, "cutoff": cutoff}
         stage: Stage = partial(emulated_waves, cutoff=cutoff)
         if not emulator:
             problem = self._engine.problem
@@ -220,8 +223,9 @@ class Study:
             threshold=limits,
             learned=learned,
         )
-        state = self._complete(key, {"budget": self._budget(budget), **kernel}, stage)
-        return _warn_if_thin(self._posterior(state))
+        options = {"budget": self._budget(budget), **kernel}
+        cautions.region(region, self._engine.spec["targets"])
+        return cautions.posterior(self._posterior(self._complete(key, options, stage)))
 
     def optimize(
         self,
@@ -243,15 +247,10 @@ class Study:
         origin = _digest(search.match) if isinstance(start, Region) else search.start
         key = {"call": "optimize", "method": method, **asdict(search.objective)}
         key["start"] = origin.tolist() if isinstance(origin, np.ndarray) else origin
+        cautions.region(start if isinstance(start, Region) else None, self._engine.spec["targets"])
+        cautions.units(problem)
         state = self._complete(key, {"budget": budget}, partial(optimize, search=search))
-        fit = stored_fit(problem, self._engine.evidence(), state["fit"])
-        if fit.on_bound:
-            warnings.warn(
-                f"The best point is on a bound of {', '.join(map(repr, fit.on_bound))}, so a "
-                "better one may lie beyond it. Widen the prior, unless the bound is a fact.",
-                stacklevel=2,
-            )
-        return fit
+        return cautions.fit(stored_fit(problem, self._engine.evidence(), state["fit"]))
 
     def ask(
         self,
@@ -320,9 +319,7 @@ class Study:
         """
         checks.function(scenario, "scenario", "params", "seed")
         budget = whole(budget, "`budget`", least=2, most=checks.MAX_BUDGET)
-        posterior = checks.posterior(
-            self._engine.problem.space, posterior or self._snapshot().posterior
-        )
+        posterior = checks.posterior(self._engine.problem.space, posterior or self.posterior)
         scenario, timeout = checks.runnable(
             scenario, self._engine.problem.space, None, self._timeout, self._executor
         )
@@ -362,6 +359,22 @@ class Study:
             return None
         _raise_if_no_match(state)
         return Calibration(self._region(state), self._posterior(state))
+
+    @property
+    def region(self) -> Region | None:
+        """That of the latest `calibrate`, `history_match` or `abc`, as far as it has come."""
+        return self._snapshot().region
+
+    @property
+    def posterior(self) -> Posterior | None:
+        """That of the latest `calibrate`, `history_match` or `abc`, if it gave one."""
+        return self._snapshot().posterior
+
+    @property
+    def fit(self) -> Fit | None:
+        """That of the latest `optimize`, if it gave one."""
+        search = self._snapshot().search
+        return search.fit if search else None
 
     def _complete(self, key: State, options: State, stage: Stage) -> State:
         engine, ledger = self._engine, self._engine.ledger
@@ -421,7 +434,8 @@ class Study:
             if call.key == key and (state := self._engine.ledger.result(wanted)):
                 return state
         raise ProblemError(
-            "This study has no simulator, and holds no finished call with these arguments. "
+            "This study has no simulator, and holds no finished call with these arguments. Its "
+            "latest results are `region`, `posterior` and `fit`. "
             "To make runs, create the Study with its simulator and the same path."
         )
 
@@ -443,7 +457,8 @@ class Study:
         return checks.budget(self._engine.problem.space, budget)
 
     def _region(self, state: State) -> Region:
-        return Region(self._engine.problem.space, from_state(Match, state["region"]))
+        match = from_state(Match, state["region"])
+        return Region(self._engine.problem.space, match, self._engine.spec["targets"])
 
     def _posterior(self, state: State) -> Posterior:
         sample = from_state(Sample, state["posterior"])
@@ -472,13 +487,3 @@ def _raise_if_no_match(state: State) -> State:
     if "no_match" in state:
         raise NoMatch(state["no_match"]["message"], state["no_match"]["targets"])
     return state
-
-
-def _warn_if_thin(posterior: Posterior) -> Posterior:
-    if round(posterior.ess, 1) < THIN_ESS:
-        warnings.warn(
-            f"The posterior is worth only {posterior.ess:.1f} independent draws, too few for "
-            "intervals. Repeat the call with a larger budget or tolerance.",
-            stacklevel=3,
-        )
-    return posterior

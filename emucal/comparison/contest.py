@@ -163,9 +163,13 @@ class Contest:
 
 def _budget(problem: Problem, given: int) -> int:
     budget = whole(given, "`budget`", most=checks.MAX_BUDGET)
+    if budget < (least := 2 * checks.least_budget(problem.space)):
+        raise ProblemError(
+            f"The plain arm's waves get half of the budget of {budget}, which is too few. "
+            f"For these parameters, give at least {least} runs."
+        )
     try:
-        half = checks.budget(problem.space, budget // 2)
-        checks.plain(problem, half, 3.0, None, None, None, False)
+        checks.plain(problem, budget // 2, 3.0, None, None, None, False)
     except ProblemError as error:
         raise ProblemError(
             f"The plain arm's waves get half of the budget of {budget}, and that half falls "

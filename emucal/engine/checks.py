@@ -15,23 +15,36 @@ from emucal.matching.plain import Plain
 from emucal.matching.region import Match, Region
 from emucal.matching.rules import Emulated
 from emucal.problem.checks import number, whole
+from emucal.problem.parameters import Shares
 from emucal.problem.problem import Problem
 from emucal.problem.space import Space
 from emucal.runs.command import Command
+from emucal.search.modes import Mode
 from emucal.search.objective import Objective
 from emucal.search.optimize import METHODS, Search
 
 MAX_BUDGET = 1_000_000
 
 
+def least_budget(space: Space) -> int:
+    return 10 + 5 * space.dimension
+
+
 def budget(space: Space, given: int) -> int:
     given = whole(given, "`budget`", most=MAX_BUDGET)
-    if given < (least := 10 + 5 * space.dimension):
+    if given < (least := least_budget(space)):
         raise ProblemError(
             f"A budget of {given} is too small to be of use: for these parameters, give at "
             f"least {least} runs, and better {100 * (space.dimension + 1)}."
         )
     return given
+
+
+def flag(given: bool, name: str) -> bool:
+    """The text "False" would count as true."""
+    if not isinstance(given, int | np.bool_):
+        raise ProblemError(f"`{name}` must be True or False, not {given!r:.60}.")
+    return bool(given)
 
 
 def match(space: Space, region: Region | None) -> Match:
@@ -40,7 +53,7 @@ def match(space: Space, region: Region | None) -> Match:
     if not isinstance(region, Region):
         raise ProblemError(f"`region` must come from history_match, not be {region!r:.60}.")
     if region._space.spec() != space.spec():
-        raise ProblemError("`region` comes from a study with other parameters.")
+        raise ProblemError("The region comes from a study with other parameters.")
     return region._match
 
 
@@ -83,9 +96,15 @@ def start(space: Space, given: Any) -> np.ndarray | None:
     """The position of a start point."""
     if given is None:
         return None
+    if isinstance(given, Mode):
+        raise ProblemError(
+            "`start` takes your model's parameters. Map the mode's `params` to them."
+        )
     given = getattr(given, "params", given)  # a Fit will do
     if not isinstance(given, Mapping):
-        raise ProblemError(f"`start` must be a dict of parameter values, not {given!r:.60}.")
+        raise ProblemError(
+            f"`start` must be a dict of parameter values or a Fit, not {given!r:.60}."
+        )
     for name in space.priors.keys() ^ given.keys():
         problem = "lacks" if name in space.priors else "has the unknown parameter"
         raise ProblemError(
@@ -94,7 +113,10 @@ def start(space: Space, given: Any) -> np.ndarray | None:
     position = space.positions(space.table([dict(given)]))[0]
     for name, at in space.coordinates.items():
         if np.isnan(position[at]).any():
-            raise ProblemError(f"`start` has {name!r} = {given[name]!r}, which its prior excludes.")
+            hint = " Shares must sum to 1." * isinstance(space.priors[name], Shares)
+            raise ProblemError(
+                f"`start` has {name!r} = {given[name]!r}, which its prior excludes.{hint}"
+            )
     position = position.clip(1e-12, 1 - 1e-12)
     if not space.allowed(position[None])[0]:
         raise ProblemError("`start` breaks the constraint.")
@@ -127,13 +149,17 @@ def search(
     pair = replicates if isinstance(replicates, tuple | list) else (replicates, replicates)
     if len(pair) != 2:
         raise ProblemError("`replicates` must be a number, or the least and the most.")
-    least = whole(pair[0], "`replicates`", least=1 if pair[0] == pair[1] else 2)
+    least = whole(pair[0], "`replicates`", least=1)
+    if least == 1 != pair[1]:
+        raise ProblemError("Adaptive `replicates` start from at least 2, to see how runs differ.")
     most = whole(pair[1], "The most `replicates`", least=least)
     if budget < 10 + 5 * least:
         raise ProblemError(
             f"With {least} replicates a point, the budget must be at least {10 + 5 * least}."
         )
-    objective = Objective(full, least, most, number(precision, "`precision`", least=0))
+    precision = number(precision, "`precision`", least=0)
+    # With fixed replicates it has no effect, so another must not start a new search.
+    objective = Objective(full, least, most, precision if least < most else 0.1)
     if isinstance(origin, Region):
         return Search(method, objective, None, match(problem.space, origin))
     return Search(method, objective, start(problem.space, origin), match(problem.space, None))
@@ -165,7 +191,9 @@ def summaries(problem: Problem, given: str | None) -> bool:
 
 
 def pairwise(problem: Problem, given: bool) -> bool:
-    if given and not any(hasattr(t, "_pairwise_variance") for t in problem.targets.values()):
+    if flag(given, "pairwise") and not any(
+        hasattr(t, "_pairwise_variance") for t in problem.targets.values()
+    ):
         raise ProblemError("`pairwise` applies to Distance targets, and there is none.")
     return bool(given)
 

@@ -30,11 +30,12 @@ def false_start(
     """
     if outcome.status == "ok":
         return None
-    first = ledger.first_runs(call, FIRST_FEW)
+    searching = call.key["call"] == "optimize"  # whose first batch may be a single run
+    first = ledger.first_runs(call, FIRST_FEW, batches=FIRST_FEW if searching else 1)
     if outcome.id not in first or "ok" in first.values():
         return None
     seen = [ledger.run(run).outcome for run, status in first.items() if status != "pending"]
-    complete = len(seen) == len(first)
+    complete = len(seen) == (FIRST_FEW if searching else len(first))
     if outcome.id == min(first) or complete:
         for name in problem.targets:
             if all(each.outputs is not None and name not in each.outputs for each in seen):

@@ -113,20 +113,24 @@ def unmatched(history: History, scale: Scale, tolerance: float, ess: float) -> S
     if not runs.ok.any():
         return no_match(f"None of the {len(runs)} runs was good and met the requirement.", [])
     # With K normalised, even hopeless runs would share a weight of 1 between them.
-    gaps = np.abs(problem.gap(runs.values[runs.ok]))
     if missed := far_off(problem, runs, max(tolerance, 1) * scale.sd):
         lines = [describe_miss(problem, runs, name) for name in missed]
         return no_match("\n".join(["No run fits the targets.", *lines, ADVICE]), missed)
     if ess > 0:
         return None
+    own = runs.of(np.concatenate([batch.ids for batch in history.batches]))
+    gaps = np.abs(problem.gap(own.values[own.ok]))
     met = {
         name: int(((gaps[:, at] == 0) | (problem.stated[at] > 0)).all(axis=1).sum())
         for name, at in problem.columns.items()
     }
     counts = ", ".join(f"{name!r} in {count}" for name, count in met.items())
+    leeway, looser = f"at tolerance {tolerance:g}", 'tolerance="auto"'
+    if problem.hard:
+        leeway, looser = "within the threshold", "a larger `threshold` or none"
     return no_match(
-        f"No run met all the targets at once at tolerance {tolerance:g}. Of {len(gaps)} good "
-        f'runs, these met each alone: {counts}. Repeat the call with tolerance="auto", which '
+        f"No run met all the targets at once {leeway}. Of this call's {len(gaps)} good runs, "
+        f"these met each alone: {counts}. Repeat the call with {looser}, which "
         "weighs the same runs again at no cost, or with a larger budget.",
         [name for name, count in met.items() if count == 0] or list(met),
     )

@@ -84,6 +84,21 @@ class Posterior:
     def tolerance(self) -> float:
         return self._sample.tolerance
 
+    @property
+    def threshold(self) -> dict[str, float] | None:
+        """By target, the hard limit that `abc` had in place of the errors and the tolerance."""
+        if (limits := self._sample.threshold) is None:
+            return None
+        return {name: max(limits[i] for i in at) for name, at in self._problem.columns.items()}
+
+    @property
+    def _leeway(self) -> tuple[str, str]:
+        """How far a run could miss: the word for it, and the figure."""
+        if self.threshold is None:
+            return "tolerance", f"{self.tolerance:.3g}"
+        ends = (f"{end(self.threshold.values()):.3g}" for end in (min, max))
+        return "threshold", " to ".join(dict.fromkeys(ends))
+
     def summary(self) -> pd.DataFrame:
         """Mean, sd, median and 95% interval. A Choice has a row an item, with its probability."""
         rows, weights, sample = {}, self._weights, self._sample
@@ -168,7 +183,7 @@ class Posterior:
     def _repr_html_(self) -> str:
         text = (
             f"{counted(len(self._runs), 'weighted particle')}, effective sample size "
-            f"{self.ess:.1f}, tolerance {self.tolerance:.3g}."
+            f"{self.ess:.1f}, {' '.join(self._leeway)}."
         )
         if not self.confirmed:
             text += " Adjusted by regression, so the particles are not real runs."
@@ -177,7 +192,7 @@ class Posterior:
     def __repr__(self) -> str:
         return (
             f"<Posterior: {len(self._runs)} particles, effective sample size {self.ess:.0f}, "
-            f"tolerance {self.tolerance:.3g}>"
+            f"{' '.join(self._leeway)}>"
         )
 
 

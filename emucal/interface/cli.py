@@ -11,7 +11,6 @@ from typing import Annotated
 import typer
 
 from emucal.comparison.contest import Contest
-from emucal.errors import NoMatch
 from emucal.interface import display
 from emucal.interface.comparison_output import FIGURE, TABLE, comparison_text, write_comparison
 from emucal.interface.conclusion import conclude
@@ -160,10 +159,12 @@ def status(path: StoredPath) -> None:
         typer.echo(f"{ledger}: {'finished' if ended else 'not finished'}")
         if study.status is not None:
             typer.echo(describe(study.status))
-        try:
-            if result := study.result:
-                typer.echo(f"\n{display.posterior_text(result.posterior)}")
-        except NoMatch as outcome:
+        now = study._snapshot()
+        if now.posterior:
+            typer.echo(f"\n{display.posterior_text(now.posterior)}")
+        if now.search and now.search.fit:
+            typer.echo(f"\n{display.fit_text(now.search.fit)}")
+        for outcome in filter(None, [now.no_match, now.search and now.search.no_match]):
             typer.echo(f"\n{outcome}")
         typer.echo(display.runs_text(study.runs.info))
 

@@ -7,6 +7,7 @@ import pandas as pd
 from emucal.formatting import summary_cells
 from emucal.inference.posterior import Posterior
 from emucal.report.finding import Finding
+from emucal.search.fit import Fit
 
 
 def posterior_text(posterior: Posterior) -> str:
@@ -14,8 +15,13 @@ def posterior_text(posterior: Posterior) -> str:
     return (
         f"{summary_text(posterior.summary())}\n\n"
         f"Effective sample size {posterior.ess:.1f} from {len(posterior.particles):,} particles, "
-        f"at tolerance {posterior.tolerance:.3g}."
+        f"at {' '.join(posterior._leeway)}."
     )
+
+
+def fit_text(fit: Fit) -> str:
+    values = "".join(f"{name} = {value!r}\n" for name, value in fit.params.items())
+    return f"{values}\n{fit._account}"
 
 
 def summary_text(summary: pd.DataFrame) -> str:

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from emucal.errors import ProblemError
+from emucal.errors import NoMatch, ProblemError
 from emucal.interface.conclusion import report
 from emucal.interface.conventions import (
     LEDGER,
@@ -23,7 +23,11 @@ from emucal.interface.conventions import (
     plain_warnings,
     resume_advice,
 )
+from emucal.interface.display import fit_text
 from emucal.interface.study_file import read_study_file
+from emucal.search.fit import Fit
+from emucal.search.optimize import METHODS
+from emucal.tables.files import read_bytes
 
 FIT = "fit.json"
 
@@ -42,6 +46,10 @@ def optimize(
     trust_runs: TrustRuns = False,
 ) -> None:
     """Search for one good parameter set, or resume the search."""
+    if method not in METHODS:
+        raise typer.BadParameter(
+            f"{method!r} is none of {', '.join(METHODS)}.", param_hint="--method"
+        )
     out = out_for(out, study_file)
     folder = out.absolute()  # before the model can change the working directory
     with plain_errors(), plain_warnings(), resume_advice(out):
@@ -50,25 +58,30 @@ def optimize(
         budget = budget_for(budget, stated, study_file)
         running = stated.running(folder / LEDGER, seed=seed, workers=workers, trust_runs=trust_runs)
         with running as study:
-            fit = study.optimize(budget, method=method, start=values, replicates=replicates)
-        errors = {"error": fit.error, "standard_error": fit.standard_error}
-        stored = {"params": fit.params} | {
-            k: e if math.isfinite(e) else None for k, e in errors.items()
-        }
-        (folder / FIT).write_text(json.dumps(stored, indent=2) + "\n", encoding="utf-8")
-        typer.echo("".join(f"\n{name} = {value!r}" for name, value in fit.params.items()))
-        typer.echo(
-            f"\nError {fit.error:.4g} ± {fit.standard_error:.2g}, from {len(fit.runs)} fresh runs. "
-            f"The search stopped as {fit.stop_reason}.\nThe fit is in {out / FIT}."
-        )
+            try:
+                fit = study.optimize(budget, method=method, start=values, replicates=replicates)
+            except NoMatch:
+                report(study, folder, out, typer.echo)
+                if (folder / FIT).exists():
+                    typer.echo(f"{out / FIT} is from an earlier search.")
+                raise
+        (folder / FIT).write_text(_as_json(fit), encoding="utf-8")
+        typer.echo(f"\n{fit_text(fit)}\nThe fit is in {out / FIT}.")
         report(study, folder, out, typer.echo)
 
 
+def _as_json(fit: Fit) -> str:
+    stored: dict[str, Any] = {"params": fit.params}
+    for name, value in (("error", fit.error), ("standard_error", fit.standard_error)):
+        stored[name] = value if math.isfinite(value) else None
+    stored |= {"on_bound": fit.on_bound, "stop_reason": fit.stop_reason}
+    return json.dumps(stored, indent=2) + "\n"
+
+
 def _read_start(path: Path) -> Any:
-    if path.stat().st_size > 1_000_000:
-        raise ProblemError(f"{path} is over 1,000,000 bytes, so it is no set of parameter values.")
+    data = read_bytes(path, 1_000_000, "start file", f"{path} ")
     try:
-        values = json.loads(path.read_bytes())  # which recognises UTF-8, -16 and -32, and marks
+        values = json.loads(data)  # which recognises UTF-8, -16 and -32, and marks
     except (ValueError, RecursionError) as error:
         raise ProblemError(f"{path} is not JSON: {error}.") from None
     return values["params"] if isinstance(values, dict) and "standard_error" in values else values

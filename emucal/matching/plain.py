@@ -17,7 +17,7 @@ from emucal.matching.designs import maximin
 from emucal.matching.ensemble import ensemble_variance
 from emucal.matching.implausibility import implausibility
 from emucal.matching.no_match import explain, out_of_reach
-from emucal.matching.plain_rules import Box, Cells, all_cells, cell_index
+from emucal.matching.plain_rules import Box, Cells, all_cells, beside, cell_index
 from emucal.matching.population import SIZE, Population
 from emucal.matching.region import Match
 from emucal.matching.waves import STILL_SHRINKING, wave_size
@@ -29,7 +29,7 @@ from emucal.problem.state import to_state
 _MOST_CELLS = 4096
 _PUBLISHED_WAVE = 50
 _STILL_OPENING = 0.05  # a side that moved out by more than this share of the box gets another wave
-_FAILURES_TO_RULE_OUT = 3  # a cell, if it has had no good run
+_TRIES = 3  # before a cell with no good run, or one beside a survivor, is ruled out for good
 
 Asking = Generator[tuple[str, np.ndarray], Evidence, Match]
 
@@ -139,9 +139,10 @@ class _Waves:
         cells = all_cells(space)
         scores = np.where(space.allowed(cells), 0.0, np.inf)
         first: Evidence = yield "wave 1", cells[scores == 0]
-        ids, reason = first.ids, "the budget is spent"
+        ids, reason, doubtful = first.ids, "the budget is spent", np.zeros(len(cells), dtype=bool)
         while True:
-            alive = np.flatnonzero(scores < options.cutoff)
+            before = scores < options.cutoff
+            alive = np.flatnonzero(before | doubtful)
             first = first[np.isin(cell_index(space, first.positions), alive)]
             if options.published or not self.rows:
                 # A cell's scoring run is its first replicate, and no ensemble is made twice.
@@ -165,14 +166,26 @@ class _Waves:
                 means = np.array([group.values.sum(axis=0) / len(group) for group in scored])
             scores[alive], row = self._score(cells[alive], means, np.maximum(counts, 1), groups)
             if not options.published:
-                tries = np.array([len(group) for group in groups])
-                scores[alive[(counts == 0) & (tries < _FAILURES_TO_RULE_OUT)]] = 0
+                scores, doubtful = self._given_a_chance(scores, runs)
             left = int((scores < options.cutoff).sum())
             self._record(row, left / space.allowed(cells).sum())
-            if left == 0 or (left == len(alive) and len(self.rows) > 1):
+            settled = len(self.rows) > 1 and np.array_equal(before, scores < options.cutoff)
+            if (left == 0 or settled) and not doubtful.any():
                 reason = "the region stopped shrinking" if left else "the region is empty"
                 break
         return self._match(Cells(scores, options.cutoff), reason)
+
+    def _given_a_chance(self, scores: np.ndarray, runs: Evidence) -> tuple[np.ndarray, np.ndarray]:
+        """The cells' scores, sparing those that may only have been unlucky, and which to retry."""
+        index = cell_index(self.space, runs.positions)
+        tries, good = (np.bincount(i, minlength=len(scores)) for i in (index, index[runs.ok]))
+        # The chance of a failure, in a cell where runs can be good.
+        chance = ((tries - good)[good > 0].sum() + 1) / (tries[good > 0].sum() + 2)
+        untested = (tries > 0) & (good == 0) & ((tries < _TRIES) | (chance**tries > 1e-4))
+        # One freak run, such as an extinction, can rule out the best cell of all.
+        near = beside(self.space, (scores < self.options.cutoff) | (scores == scores.min()))
+        doubtful = near & (good > 0) & (good < _TRIES) & ~(scores < self.options.cutoff)
+        return np.where(untested, 0, scores), untested | doubtful
 
     def trouble(self, match: Match) -> dict[str, Any] | None:
         """Why nothing fits, if the region is empty or its last wave had no hope."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 from emucal.problem.space import Space
@@ -87,6 +88,16 @@ class Cells(_Final):
 def all_cells(space: Space) -> np.ndarray:
     """The middle of each cell."""
     return (np.array(list(np.ndindex(*space.levels))) + 0.5) / space.levels
+
+
+def beside(space: Space, cells: np.ndarray) -> np.ndarray:
+    """Given a boolean a cell: those cells, and all one step or one choice away from them."""
+    grid = cells.reshape(space.levels)
+    near = grid.copy()
+    for axis, unordered in enumerate(space.unordered):
+        reach = 2 * space.levels[axis] - 1 if unordered else 3
+        near |= ndimage.maximum_filter1d(grid, reach, axis, mode="constant")
+    return near.ravel()
 
 
 def cell_index(space: Space, positions: np.ndarray) -> np.ndarray:

@@ -49,8 +49,8 @@ class Match:
 class Region:
     """The parameter values that history matching has not ruled out."""
 
-    def __init__(self, space: Space, match: Match) -> None:
-        self._space, self._match = space, match
+    def __init__(self, space: Space, match: Match, targets: dict[str, Any]) -> None:
+        self._space, self._match, self._targets = space, match, targets  # the last as specs
 
     @property
     def volume(self) -> float:

@@ -35,6 +35,7 @@ class Problem:
                     "Interval(low, high), Series(values) or Distance(observed, metric)."
                 )
         self.space, self.requirement, self.learned = space, requirement, False
+        self.hard = False  # see `within`
         self.targets = dict(sorted(targets.items()))
         parts = [target._columns() for target in self.targets.values()]
         self.low, self.high, self.sd, self.discrepancy = (
@@ -73,6 +74,7 @@ class Problem:
         if threshold is None:
             return self
         hard = copy(self)
+        hard.hard = True
         hard.low, hard.high = self.low - threshold, self.high + np.asarray(threshold)
         hard.sd = hard.discrepancy = hard.stated = np.zeros(len(self.low))
         return hard

@@ -78,6 +78,8 @@ def _large_tolerance(study: Snapshot) -> list[Finding]:
     added = posterior.tolerance * scale > _LARGE_TOLERANCE * np.hypot(problem.stated, scale)
     names = tuple(name for name, at in problem.columns.items() if added[at].any())
     step = "A larger budget lowers it; posterior.adjusted() estimates the posterior without it."
+    if posterior._sample.chained:
+        step = 'Chains keep their tolerance: give a smaller one, or use method="smc".'
     if names:
         seen = (
             f"The tolerance, {posterior.tolerance:.2g}, is larger than the noise and the stated "

@@ -42,7 +42,7 @@ def _search(study: Snapshot) -> str:
         return ""
     method = _SEARCHES[search.arguments["method"]]
     text = f"A point estimate was sought by {method}, in {counted(len(search.errors), 'run')}."
-    if search.fit is None:
+    if search.fit is None or not search.fit.runs:
         return text
     error, runs = search.fit.error, len(search.fit.runs)
     return f"{text} Its error, {error:.4g}, is the mean of {runs} fresh runs at it."
@@ -104,8 +104,8 @@ def _outcome(study: Snapshot) -> str:
         f"The posterior has {counted(len(posterior.weights), 'weighted particle')}, each a real "
         f"run, and an effective sample size of {posterior.ess:.1f}."
     )
-    if study.settings.get("threshold") is not None:
-        return text
+    if posterior.threshold is not None:
+        return f"{text} The threshold was {posterior._leeway[1]}, in the outputs' units."
     if posterior.tolerance == 0:
         return f"{text} The tolerance was 0, which allows nothing beyond the stated errors."
     chosen = ", chosen automatically," if study.settings["tolerance"] == "auto" else ""

@@ -81,7 +81,8 @@ def _facts(study: Snapshot) -> dict[str, str]:
         facts["Prior not ruled out"] = percent(study.region.volume)
     if study.posterior is not None:
         facts["Effective sample size"] = f"{study.posterior.ess:.1f}"
-        facts["Tolerance"] = f"{study.posterior.tolerance:.3g}"
+        word, figure = study.posterior._leeway
+        facts[word.capitalize()] = figure
     return facts
 
 
@@ -90,5 +91,5 @@ def _terms(study: Snapshot) -> pd.DataFrame | None:
     if study.no_match or not len(terms := variance_terms(study)):
         return None
     shares = terms[["observation", "discrepancy", "ensemble", "emulator"]].map("{:.0%}".format)
-    shares["more runs narrow it"] = terms["more runs help"].map({True: "yes", False: "no"})
+    shares["more runs help"] = terms["more runs help"].map({True: "yes", False: "no"})
     return shares

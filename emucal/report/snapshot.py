@@ -32,6 +32,7 @@ class Searched:
     arguments: dict[str, Any]
     errors: np.ndarray  # of each of its runs so far; NaN for one that was no match
     fit: Fit | None
+    no_match: NoMatch | None
 
 
 @dataclass(frozen=True)
@@ -68,11 +69,9 @@ def snapshot(engine: Engine) -> Snapshot:
         return Snapshot(problem, evidence, runs, settings, search=search)
 
     status, state = engine.status(call), result or {}
-    posterior = no_match = None
+    posterior = None
     if "posterior" in state:
         posterior = Posterior(problem, evidence, from_state(Sample, state["posterior"]))
-    if "no_match" in state:
-        no_match = NoMatch(state["no_match"]["message"], state["no_match"]["targets"])
 
     match = _match(engine, call, state)
     rule = match.rule if match else None
@@ -84,7 +83,7 @@ def snapshot(engine: Engine) -> Snapshot:
         bank = rule.banks[-1]
     if "round" in (last := ledger.state(call, last=True)):
         bank = from_state(Round, last["round"]).guide.bank
-    region = Region(problem.space, match) if match else None
+    region = Region(problem.space, match, engine.spec["targets"]) if match else None
     settings |= call.key | call.options | {"start": ledger.state(call, last=False).get("start")}
     finished = result is not None
     return Snapshot(
@@ -96,11 +95,16 @@ def snapshot(engine: Engine) -> Snapshot:
         finished,
         region,
         posterior,
-        no_match,
+        _no_match(state),
         bank,
         by_wave,
         search,
     )
+
+
+def _no_match(result: State) -> NoMatch | None:
+    why = result.get("no_match")
+    return None if why is None else NoMatch(why["message"], why["targets"])
 
 
 def _search(engine: Engine, call: Call, result: State, evidence: Evidence) -> Searched:
@@ -117,7 +121,9 @@ def _search(engine: Engine, call: Call, result: State, evidence: Evidence) -> Se
     arguments = call.options | {"method": key["method"], "start": start, "replicates": replicates}
     arguments |= {"weights": objective.weights, "precision": objective.precision}
     fit = stored_fit(problem, evidence, result["fit"]) if "fit" in result else None
-    return Searched(arguments, objective.errors(problem, evidence.values[ours]), fit)
+    return Searched(
+        arguments, objective.errors(problem, evidence.values[ours]), fit, _no_match(result)
+    )
 
 
 def _match(engine: Engine, call: Call, result: State) -> Match | None:

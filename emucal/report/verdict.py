@@ -23,7 +23,7 @@ _TITLES = {
 
 @dataclass(frozen=True)
 class Verdict:
-    tone: Literal["good", "caution", "bad", "waiting"]
+    tone: Literal["good", "caution", "bad", "neutral"]
     headline: str
     reason: str
 
@@ -36,7 +36,7 @@ def verdict(study: Snapshot, findings: list[Finding]) -> Verdict:
     if study.status is None and study.search is not None:
         return _of_a_search(study.search)
     if not study.finished:
-        return Verdict("waiting", "The study is unfinished", _so_far(study))
+        return Verdict("neutral", "The study is unfinished", _so_far(study))
     if study.no_match:
         reason = "No parameters were found that meet the targets, so there is no posterior."
         return Verdict("bad", "Nothing matched", f"{reason} The runs are kept, and can be reused.")
@@ -65,13 +65,21 @@ def verdict(study: Snapshot, findings: list[Finding]) -> Verdict:
 
 
 def _of_a_search(search: Searched) -> Verdict:
+    if search.no_match:
+        return Verdict("bad", "Nothing matched", str(search.no_match))
     if search.fit is None:
         made = f"It has made {len(search.errors):,} of at most {search.arguments['budget']:,} runs."
-        return Verdict("waiting", "The search has no result yet", made)
-    reason = "It has no interval, and other values may fit as well. For a posterior, calibrate."
+        return Verdict("neutral", "The search has no result yet", made)
+    reason = (
+        "The best is not always good: judge it by the plot against the targets. It has no "
+        "interval, and other values may fit as well. For a posterior, calibrate."
+    )
+    if unmeasured := len(search.fit.runs) < 2:
+        reason = f"Its fresh runs failed, so its error is not known. {reason}"
     if bounds := search.fit.on_bound:
         reason = f"It is on a bound of {listed(bounds)}, so a better one may lie beyond. {reason}"
-    return Verdict("caution" if bounds else "good", "One good parameter set was found", reason)
+    headline = "The search gave its best parameter set"
+    return Verdict("caution" if bounds or unmeasured else "neutral", headline, reason)
 
 
 def _so_far(study: Snapshot) -> str:

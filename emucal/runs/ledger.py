@@ -267,13 +267,14 @@ class Ledger:
         outcome = Outcome(run, status, json.loads(outputs or "null"), seconds, error)
         return Run(json.loads(position), json.loads(params), seed, outcome)
 
-    def first_runs(self, call: Call, n: int) -> dict[int, str]:
-        """The status of the first `n` runs of the call's first batch, by id."""
+    def first_runs(self, call: Call, n: int, batches: int = 1) -> dict[int, str]:
+        """The status of the first `n` runs of the call's first `batches`, by id."""
         return dict(
             self._db.query(
-                "SELECT id, status FROM runs WHERE batch = "
-                "(SELECT min(id) FROM batches WHERE call = ?) ORDER BY id LIMIT ?",
+                "SELECT id, status FROM runs WHERE batch IN "
+                "(SELECT id FROM batches WHERE call = ? ORDER BY id LIMIT ?) ORDER BY id LIMIT ?",
                 call.id,
+                batches,
                 n,
             )
         )

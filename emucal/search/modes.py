@@ -52,6 +52,8 @@ def fit_modes(values: Any, times: Any = None) -> list[Mode]:
 
     Some mode always comes first, even for noise: compare its `rmse` with the series' spread.
     """
+    if isinstance(values, Series):
+        raise ProblemError("Give fit_modes the values and their times, not the target.")
     if times is None and isinstance(values, pd.Series):
         times = values.index
     series = Series(values, times=times)

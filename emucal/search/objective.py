@@ -25,12 +25,9 @@ class Objective:
         """
         squares, gaps = np.zeros(len(values)), problem.gap(values)
         for name, at in problem.columns.items():
-            size = np.sqrt(np.mean(problem.anchor[at] ** 2))
-            if not size or hasattr(problem.targets[name], "metric"):
-                size = 1.0  # a Distance is an error already
-            unit = np.where(problem.stated[at] > 0, problem.stated[at], size)
+            unit = np.where(problem.stated[at] > 0, problem.stated[at], _size(problem, name) or 1)
             if len(problem.targets) == 1:
-                unit = unit / np.sqrt(np.mean(unit**2))
+                unit = unit * np.sqrt(np.mean(unit**-2.0))
             squares += self.weights[name] * ((gaps[:, at] / unit) ** 2).mean(axis=1)
         return np.sqrt(squares / sum(self.weights.values()))
 
@@ -40,6 +37,18 @@ class Objective:
             return False
         half_width = stats.t.ppf(0.5 + _CONFIDENCE / 2, len(good) - 1) * stats.sem(good)
         return bool(half_width > self.precision * good.mean())
+
+
+def _size(problem: Problem, name: str) -> float:
+    if hasattr(problem.targets[name], "metric"):
+        return 1.0  # a Distance is an error already
+    return float(np.sqrt(np.mean(problem.anchor[problem.columns[name]] ** 2)))
+
+
+def unitless(problem: Problem) -> list[str]:
+    """Among several targets, those that have neither a stated error nor a size."""
+    columns = problem.columns if len(problem.targets) > 1 else {}
+    return [n for n, at in columns.items() if not (_size(problem, n) or problem.stated[at].all())]
 
 
 def score(errors: np.ndarray) -> float:

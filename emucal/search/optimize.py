@@ -11,12 +11,15 @@ from emucal.matching.designs import latin_hypercube
 from emucal.matching.no_match import no_match
 from emucal.matching.population import draw, within
 from emucal.matching.region import Match
+from emucal.problem.space import Space
 from emucal.problem.stage import Batch, Done, History, Plan
 from emucal.search.objective import Objective, score
 from emucal.search.searchers import Evolution, Searcher, Walk
 
 METHODS = ("cma-es", "annealing", "metropolis")
 _FINALISTS = 5
+_RETRIES = 8  # points at a time, while no run has been good
+_EXHAUSTED = 20  # points in a row that only repeat earlier ones
 _TRIES = 200  # for a proposal that the constraint and the region allow
 
 
@@ -37,6 +40,7 @@ class _Replay:
     searcher: Searcher | None = None
     positions: list[np.ndarray] = field(default_factory=list)
     scores: list[float] = field(default_factory=list)
+    first_runs: list[int] = field(default_factory=list)
     runs: list[int] = field(default_factory=list)  # used when each point had been scored
 
 
@@ -69,16 +73,9 @@ def _reserve(budget: int) -> tuple[int, int]:
 
 
 def _next_generation(history: History, search: Search, seen: _Replay, room: int) -> Plan:
-    space, rng, match = history.problem.space, history.rng, search.match
     most = max(room // search.objective.least, 1)
     if seen.searcher is None:
-        n = min(history.filled(min(10 * space.dimension, most // 8 + 1)), most)
-        if search.start is not None:
-            points = search.start[None]
-        elif match.population.volume < 1:
-            points = draw(space, match.rule, match.population, n, rng)
-        else:
-            points = latin_hypercube(space, n, rng)
+        points = _scouts(history, search, most)
     else:
         points = np.array(
             [
@@ -93,6 +90,21 @@ def _next_generation(history: History, search: Search, seen: _Replay, room: int)
         "progress": history.used / (history.used + max(room, 1)),
     }
     return Plan("search", points[owners], state)
+
+
+def _scouts(history: History, search: Search, most: int) -> np.ndarray:
+    """The first points, or more of them while no run has been good."""
+    space, rng, match, start = history.problem.space, history.rng, search.match, search.start
+    if start is not None and not history.batches:
+        return start[None]
+    n = _RETRIES if history.batches else min(10 * space.dimension, most // 8 + 1)
+    n = min(history.filled(n), most)
+    if match.population.volume < 1:
+        return draw(space, match.rule, match.population, n, rng)
+    points = latin_hypercube(space, n, rng)
+    if start is not None and len(history.batches) <= 2:
+        points[-1] = start  # its failure may have been chance
+    return points
 
 
 def _proposal(history: History, search: Search, searcher: Searcher) -> np.ndarray:
@@ -129,12 +141,13 @@ def _catch_up(history: History, search: Search, seen: _Replay) -> None:
             continue
         points, errors = _generation(history, search, i)
         scores = np.array([score(each) for each in errors])
-        if seen.searcher is None:
+        if seen.searcher is not None:
+            seen.searcher.tell(points, scores, batches[first].state["progress"])
+        elif np.isfinite(scores).any():
             seen.searcher = _searcher(history, search, points[scores.argmin()])
             if isinstance(seen.searcher, Walk):
                 seen.searcher.tell(points, scores, 0)
-        else:
-            seen.searcher.tell(points, scores, batches[first].state["progress"])
+        seen.first_runs += batches[first].ids[:: search.objective.least].tolist()
         seen.positions += list(points)
         seen.scores += scores.tolist()
         seen.runs += [seen.used] * len(points)
@@ -143,7 +156,8 @@ def _catch_up(history: History, search: Search, seen: _Replay) -> None:
 def _searcher(history: History, search: Search, start: np.ndarray) -> Searcher:
     space = history.problem.space
     spread = float(search.match.population.points.std(axis=0).mean())
-    step = 0.08 if search.start is not None else 0.7 * spread + 1e-6
+    at_start = search.start is not None and np.allclose(start, search.start)
+    step = 0.08 if at_start else 0.7 * spread + 1e-6
     if search.method == "cma-es":
         return Evolution(
             space, start, step, history.filled(4 + int(3 * np.log(space.dimension + 1)))
@@ -154,6 +168,8 @@ def _searcher(history: History, search: Search, start: np.ndarray) -> Searcher:
 def _stop_reason(history: History, search: Search, seen: _Replay, room: int) -> str | None:
     if seen.scores and room < search.objective.least:
         return "the budget is spent"
+    if _exhausted(history.problem.space, seen):
+        return "it no longer improved"
     window = 30 + 15 * history.problem.space.dimension
     if len(seen.scores) < 2 * window or (search.method == "annealing" and room > history.used / 2):
         return None
@@ -164,12 +180,23 @@ def _stop_reason(history: History, search: Search, seen: _Replay, room: int) -> 
     return "it no longer improved" if stalled and np.isfinite(min(seen.scores)) else None
 
 
+def _exhausted(space: Space, seen: _Replay) -> bool:
+    """Whether the search of a discrete space only comes back to the same cells and scores."""
+    if seen.searcher is None or not space.levels.all() or len(seen.scores) < 2 * _EXHAUSTED:
+        return False
+    tried = list(zip(map(bytes, space.cells(np.array(seen.positions))), seen.scores, strict=True))
+    return set(tried[-_EXHAUSTED:]) <= set(tried[:-_EXHAUSTED])
+
+
 def _finish(history: History, search: Search, seen: _Replay, reason: str) -> Plan | Done:
     """The best score of many is a lucky one, so fresh runs choose, and fresh runs measure."""
     order, last = np.argsort(seen.scores, kind="stable"), history.batches[-1]
     best, (finalist, confirming) = seen.positions[order[0]], _reserve(history.budget)
     if not np.isfinite(seen.scores[order[0]]):
-        message = f"None of the {history.used} runs was good and met the requirement."
+        message = (
+            f"None of the {history.used} runs was good and met the requirement. `runs.info` has "
+            "the failures. Give a `start` that works, or narrow the priors."
+        )
         return Done({"no_match": no_match(message, [])})
 
     def plan(stage: str, points: np.ndarray, times: int) -> Plan:
@@ -183,14 +210,15 @@ def _finish(history: History, search: Search, seen: _Replay, reason: str) -> Pla
             else _done(history, search, seen, reason)
         )
     if history.batches[-2].stage == "search":
-        # If the first two fresh runs repeat the score exactly, there is no luck to allow for.
+        # If the first two fresh runs repeat the score exactly, it was no luck. A model with counts
+        # or extinctions can do that by chance, so the winner is measured all the same.
         repeated = np.allclose(
             _by_point(history, search, [last])[1][0], seen.scores[order[0]], 1e-12, 0
         )
         exact = repeated and np.ptp(history.evidence.of(last.ids).values, axis=0).max() == 0
-        if exact or history.left <= 0:
+        if history.left <= 0:
             return _done(history, search, seen, reason)
-        if finalist and history.left >= _FINALISTS * finalist + confirming:
+        if finalist and not exact and history.left >= _FINALISTS * finalist + confirming:
             return plan("finalists", _finalists(history, search, seen, order), finalist)
     elif last.stage == "finalists" and history.left > 0:
         points, errors = _by_point(history, search, [last])
@@ -211,5 +239,5 @@ def _finalists(history: History, search: Search, seen: _Replay, order: np.ndarra
 def _done(history: History, search: Search, seen: _Replay, reason: str) -> Done:
     ids = history.batches[-1].ids
     errors = search.objective.errors(history.problem, history.evidence.of(ids).values)
-    curve = {"runs": seen.runs, "error": seen.scores}
+    curve = {"run": seen.first_runs, "runs": seen.runs, "error": seen.scores}
     return Done({"fit": {"ids": ids, "errors": errors, "curve": curve, "stop_reason": reason}})

@@ -7,6 +7,7 @@ import emucal as ec
 from emucal.interface.cli import app
 
 MODEL = "def simulate(params, seed):\n    return {'y': params['<x>'] ** 2}\n"
+MODEL += "def never(outputs):\n    return False\n"
 STUDY = """
 [simulator]
 function = "model.py:simulate"
@@ -41,3 +42,17 @@ def test_it_writes_a_fit_that_starts_the_next_search(optimize, tmp_path):
 def test_a_start_file_is_read_as_saved_and_checked(optimize, tmp_path, encoding):
     (tmp_path / "start.json").write_text('{"<x>": 4}', encoding=encoding)
     assert "its prior excludes" in optimize("--start", tmp_path / "start.json").output
+
+
+def test_a_search_that_finds_nothing_says_which_files_are_old(optimize, tmp_path):
+    optimize()
+    assert "<x> = 0." in CliRunner().invoke(app, ["status", str(tmp_path)]).output
+    rule = '[simulator]\nrequirement = "model.py:never"'
+    (tmp_path / "study.toml").write_text(STUDY.replace("[simulator]", rule))
+    assert "fit.json is from an earlier search" in optimize().output
+    assert "Nothing matched" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+
+
+def test_an_unknown_method_is_a_usage_error(optimize, tmp_path):
+    assert optimize("--method", "cma").exit_code == 2
+    assert not (tmp_path / "out").exists()

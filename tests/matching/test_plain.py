@@ -1,10 +1,12 @@
 import itertools
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import emucal as ec
+from emucal.report.methods import methods
 
 GRID = {"a": ec.Integer(0, 5), "b": ec.Choice(["x", "y"])}
 SQUARE = {"a": ec.Real(0, 10), "b": ec.Real(0, 1)}
@@ -59,6 +61,45 @@ def test_a_small_discrete_space_is_enumerated():
     assert all(abs(a - 3) <= 1 for a, _ in kept - {(3, "y")})
     assert (3, "y") not in kept
     assert region.volume == pytest.approx(len(kept) / 11)
+
+
+@pytest.mark.parametrize("mishap", ["failure", "extinction"])
+def test_an_unlucky_run_does_not_rule_the_true_cell_out(mishap):
+    def fragile(params, seed):
+        if np.random.default_rng(seed).random() < 0.3:
+            return {"y": np.nan if mishap == "failure" else 0}
+        return {"y": params["a"]}
+
+    kept = [
+        study({"a": ec.Integer(1, 12)}, ec.Value(7), fragile, seed=seed)
+        .history_match(300, emulator=False)
+        .contains({"a": 7})[0]
+        for seed in range(30)
+    ]
+    # Three extinctions in a row have the chance 0.027.
+    assert sum(kept) >= (30 if mishap == "failure" else 27)
+
+
+def test_a_region_for_other_targets_is_warned_of():
+    region = study().history_match(100, emulator=False)
+    with pytest.warns(UserWarning, match=r"made for other targets \('y'\)"):
+        study(target=ec.Value(3, sd=2)).abc(100, region=region, method="rejection")
+    with warnings.catch_warnings(action="error"):
+        study().abc(200, region=region, method="rejection")
+
+
+def test_a_threshold_is_shown_in_place_of_the_tolerance(tmp_path):
+    hard = study(path=tmp_path / "s.emucal")
+    posterior = hard.abc(200, method="rejection", threshold=1.5)
+    assert posterior.threshold == ec.Study.open(tmp_path / "s.emucal").posterior.threshold
+    assert posterior.threshold == {"y": 1.5}
+    assert "threshold 1.5" in repr(posterior)
+    assert "The threshold was 1.5" in methods(hard._snapshot())
+    with pytest.warns(UserWarning, match="accepted 100% of the runs"):
+        hard.abc(200, method="rejection", threshold=50)
+    with pytest.raises(ec.NoMatch, match="within the threshold.*a larger `threshold`"):
+        hard.abc(200, method="rejection", threshold=1e-6)
+    assert len(hard.runs) == 200
 
 
 def test_the_published_procedure_follows_its_formula_by_hand():

@@ -53,7 +53,7 @@ def test_a_healthy_study_has_its_result_and_what_repeats_it(healthy, read):
         "y Value(value=1, sd=0.1)",
         "calibrate(budget=120, tolerance=0.0) seed 7",
         f"numpy {np.__version__}",
-        "more runs narrow it",
+        "more runs help",
     ]:
         assert part in text
     mean = float(re.search(rf"97.5% {re.escape(NAME)} (\S+)", text)[1])

@@ -11,7 +11,7 @@ def test_the_report_shows_the_fit_and_its_progress():
     )
     fit = study.optimize(60)
     html = report_html(study._snapshot())
-    assert "One good parameter set was found" in html
+    assert "The search gave its best parameter set" in html
     assert f"&lt;x&gt;</th><td>{fit.params['<x>']}</td>" in html
     assert 'id="search"' in html
     assert "could not be drawn" not in html

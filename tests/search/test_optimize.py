@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import emucal as ec
+from emucal.search import fit_modes
 
 METHODS = ["cma-es", "annealing", "metropolis"]
 UNIT = ec.Real(0, 1)
@@ -30,7 +32,7 @@ def test_each_method_finds_the_least_squares_line(method):
     assert fit.params == pytest.approx({"a": 0.3, "b": 0.6}, abs=0.02)
     residuals = line(fit.params, 0)["y"] - 0.3 - 0.6 * TIMES
     assert fit.error == pytest.approx(np.sqrt(np.mean(residuals**2)))
-    assert len(fit.runs) == 2  # a deterministic model needs no more
+    assert "finalists" not in set(searched.runs.info["stage"])  # a deterministic model needs none
     assert len(searched.runs) <= 300
 
 
@@ -98,10 +100,93 @@ def test_a_start_is_run_first_and_a_region_is_kept_to():
     assert region.contains(searched.runs.parameters.iloc[before:]).all()
 
 
-def test_a_best_point_on_a_bound_is_warned_of():
-    far = ec.Study(lambda p, s: {"y": p["x"]}, {"x": UNIT}, {"y": ec.Value(3)}, progress=False)
-    with pytest.warns(UserWarning, match="on a bound of 'x'"):
-        assert far.optimize(100).on_bound == ["x"]
+def single(simulator, target, prior=UNIT, **options):
+    return ec.Study(simulator, {"x": prior}, {"y": target}, progress=False, **options)
+
+
+def itself(params, seed):
+    return {"y": params["x"]}
+
+
+@pytest.mark.parametrize(
+    "prior", [UNIT, ec.Integer(0, 4), stats.uniform(), stats.norm(), stats.binom(4, 0.5)]
+)
+def test_a_best_point_on_a_bound_is_warned_of(prior):
+    with pytest.warns(UserWarning, match="on a bound of 'x'") as caught:
+        assert single(itself, ec.Value(9), prior).optimize(100).on_bound == ["x"]
+    assert caught[0].filename == __file__
+    assert single(itself, ec.Value(0.9), prior).optimize(100).on_bound == []
+
+
+def test_two_equal_runs_do_not_hide_an_extinction():
+    def fragile(params, seed):
+        return {"y": params["x"] * (np.random.default_rng(seed).random() > 0.2)}
+
+    fits = [single(fragile, ec.Value(0.5), seed=seed).optimize(200) for seed in range(8)]
+    runs = sum(len(fit.runs) for fit in fits)
+    assert runs == 80
+    assert np.mean([fit.error for fit in fits]) == pytest.approx(0.1, abs=3 * 0.2 / np.sqrt(runs))
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("by_error", [True, False])
+def test_a_start_that_is_no_good_is_left(method, by_error):
+    def brittle(params, seed):
+        if by_error and params["x"] > 0.5:
+            raise RuntimeError("too far")
+        return itself(params, seed)
+
+    searched = single(brittle, ec.Value(0.3), requirement=lambda outputs: outputs["y"] < 0.5)
+    fit = searched.optimize(100, method=method, start={"x": 0.95})
+    assert fit.params["x"] == pytest.approx(0.3, abs=0.02)
+
+
+def test_a_broken_model_stops_a_search_after_eight_runs():
+    broken = single(lambda p, s: 1 / 0, ec.Value(0.3))
+    with pytest.raises(ec.SimulatorError, match="first 8 runs"):
+        broken.optimize(100, start={"x": 0.5})
+    assert len(broken.runs) == 8
+
+
+def test_a_winner_whose_fresh_runs_fail_has_no_error():
+    def tiring(params, seed):
+        return {"y": params["x"] if len(searched.runs) < 15 else np.nan}
+
+    searched = single(tiring, ec.Value(0.5))
+    with pytest.warns(UserWarning, match="its error is not known"):
+        fit = searched.optimize(20)
+    assert (fit.runs, fit.error) == ([], np.inf)
+
+
+def test_a_series_with_unequal_errors_has_a_weighted_rmse():
+    target = ec.Series([0.2, 0.8], sd=[0.1, 0.2])
+    fit = single(lambda p, s: {"y": [p["x"]] * 2}, target).optimize(100)
+    assert fit.params["x"] == pytest.approx(0.32, abs=0.005)
+    assert fit.error == pytest.approx(np.sqrt(0.8 * 0.12**2 + 0.2 * 0.48**2), rel=0.01)
+
+
+def test_a_target_of_zero_among_others_is_warned_of():
+    targets = {"a": ec.Value(0), "b": ec.Value(0.5)}
+    priors = {"a": ec.Real(-1, 1), "b": UNIT}
+    with pytest.warns(UserWarning, match="weight of 'a' depends on its units"):
+        ec.Study(lambda p, s: p, priors, targets, progress=False).optimize(40)
+
+
+def test_a_small_discrete_space_is_not_searched_over_and_over():
+    searched = single(itself, ec.Value(2), ec.Integer(0, 4))
+    assert searched.optimize(400).params == {"x": 2}
+    assert len(searched.runs) < 80
+
+
+def test_the_history_names_each_point_s_run():
+    searched = study()
+    history = searched.optimize(60, replicates=2).history
+    outputs = searched.runs.outputs.loc[history["run"], "y"]
+    errors = [ec.metrics.rmse(y, 0.3 + 0.6 * TIMES) for y in outputs]
+    assert history["error"].tolist() == pytest.approx(errors)
+    before = len(searched.runs)
+    searched.optimize(60, replicates=2, precision=0.5)  # which only adaptive replicates heed
+    assert len(searched.runs) == before
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -126,7 +211,8 @@ def test_an_interrupted_search_resumes_continues_and_reopens(method, tmp_path):
     longer = searched.optimize(200, **options)
     assert len(longer.history) > len(fit.history)
     assert len(searched.runs) <= 200
-    assert ec.Study.open(tmp_path / "s.emucal").optimize(200, **options).params == longer.params
+    stored = ec.Study.open(tmp_path / "s.emucal")
+    assert stored.optimize(200, **options).params == stored.fit.params == longer.params
 
 
 def test_its_runs_train_the_emulators_and_its_fit_seeds_the_first_wave():
@@ -149,6 +235,8 @@ def test_its_runs_train_the_emulators_and_its_fit_seeds_the_first_wave():
         ({"start": {"a": 0.5, "b": 7}}, "'b' = 7"),
         ({"weights": {"Y": 1}}, "Did you mean 'y'"),
         ({"replicates": (5, 2)}, "at least 5"),
+        ({"replicates": (1, 10)}, "start from at least 2"),
+        ({"start": fit_modes(np.arange(9))[0]}, "Map the mode"),
         ({"replicates": 50}, "at least 260"),
     ],
 )

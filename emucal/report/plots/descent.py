@@ -18,7 +18,7 @@ def search(study: Snapshot) -> Figure:
     runs, best = np.arange(1, len(errors) + 1), np.fmin.accumulate(errors)
     key = [style.dot("a run", style.SKY), Line2D([], [], color=style.BLUE, label="best so far")]
     note = f"The error of each of the search's {len(errors):,} runs. A failed run has none."
-    if fit is not None:
+    if fit is not None and fit.runs:
         label = "the winner, by fresh runs"
         key.append(Line2D([], [], color=style.VERMILION, linestyle="--", label=label))
     figure = sheet("The search", note, 3.0, key)
@@ -26,7 +26,7 @@ def search(study: Snapshot) -> Figure:
     shown = style.thinned(np.arange(len(errors)), 5000)
     axes.plot(runs[shown], errors[shown], ".", color=style.SKY)
     axes.step(runs, best, where="post", color=style.BLUE)
-    if fit is not None:
+    if fit is not None and fit.runs:
         axes.axhline(fit.error, color=style.VERMILION, linestyle="--")
     low, high = np.nanmin(errors), np.nanmax(errors)
     if 0 < 30 * low < high:

@@ -24,7 +24,7 @@ def fit(study: Snapshot) -> Figure:
         runs, weights, kind = study.posterior._runs, study.posterior.weights, "confirmed runs"
         title, colour = "The confirmed runs against the targets", BLUE
         note = (
-            f"{len(runs):,} runs, by weight, at tolerance {study.posterior.tolerance:.3g}. They "
+            f"{len(runs):,} runs, by weight, at {' '.join(study.posterior._leeway)}. They "
             "were chosen for fitting, so fresh runs at their parameters would scatter more."
         )
     elif len(runs := _at_the_winner(study)):
@@ -68,8 +68,7 @@ def fit(study: Snapshot) -> Figure:
 
 
 def _at_the_winner(study: Snapshot) -> Evidence:
-    runs = study.evidence.of(study.search.fit.runs if study.search and study.search.fit else [])
-    return runs[runs.ok]
+    return study.evidence.of(study.search.fit.runs if study.search and study.search.fit else [])
 
 
 def _histogram(axes: Axes, x: np.ndarray, weights: np.ndarray, colour: str) -> None:

@@ -40,7 +40,7 @@ def posterior(study: Snapshot) -> Figure:
     scales = [scale_of(space, name, draws.particles, draws.weights) for name in space.columns]
     note = (
         f"{len(draws.weights):,} confirmed runs, with an effective sample size of {found.ess:.0f}, "
-        f"at tolerance {found.tolerance:.3g}."
+        f"at {' '.join(found._leeway)}."
     )
     note += " That is too few to trust its shape." * (found.ess < _FEW)
     if len(scales) > 1:

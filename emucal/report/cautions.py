@@ -1,0 +1,71 @@
+"""The warnings of `Study`'s calls. Each points at the user's line that made the call."""
+
+import warnings
+from typing import Any
+
+from emucal.inference.posterior import Posterior
+from emucal.matching.region import Region
+from emucal.problem.problem import Problem
+from emucal.report.diagnosis import THIN_ESS
+from emucal.report.finding import listed
+from emucal.runs.ledger import dumps
+from emucal.search.fit import Fit
+from emucal.search.objective import unitless
+
+_NEARLY_ALL = 0.9
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=4)
+
+
+def region(given: Region | None, targets: dict[str, Any]) -> None:
+    """`targets` are the study's, as specs. A region made for only some of them is safe."""
+    theirs = given._targets if given else {}
+    changed = [
+        name
+        for name, spec in theirs.items()
+        if dumps(spec, canonical=True) != dumps(targets.get(name), canonical=True)
+    ]
+    if changed:
+        _warn(
+            f"The region was made for other targets ({listed(changed)}), so it may leave out what "
+            "matches these. Unless that is meant, call history_match again: it reuses stored runs."
+        )
+
+
+def units(problem: Problem) -> None:
+    if names := unitless(problem):
+        _warn(
+            f"A target of 0 has no size to measure its gap against, so the weight of "
+            f"{listed(names)} depends on its units. State an `sd`."
+        )
+
+
+def posterior(found: Posterior) -> Posterior:
+    if round(found.ess, 1) < THIN_ESS:
+        _warn(
+            f"The posterior is worth only {found.ess:.1f} independent draws, too few for "
+            f"intervals. Repeat the call with a larger budget or {found._leeway[0]}."
+        )
+    accepted = len(found.weights) / found._evidence.ok.sum()
+    if found.threshold and not found._sample.chained and accepted > _NEARLY_ALL:
+        _warn(
+            f"The threshold, {found._leeway[1]}, accepted {accepted:.0%} of the runs, so the "
+            "posterior is little more than the prior or the region. Give a smaller number."
+        )
+    return found
+
+
+def fit(found: Fit) -> Fit:
+    if len(found.runs) < 2:
+        _warn(
+            "Fewer than two fresh runs at the best point were good, so its error is not known. "
+            "Mend the failures, or search with more `replicates`."
+        )
+    if found.on_bound:
+        _warn(
+            f"The best point is on a bound of {listed(found.on_bound)}, so a better one may lie "
+            "beyond it. Unless the bound is a fact, widen the prior, in a new stored study."
+        )
+    return found
