@@ -224,7 +224,7 @@ class Study:
             learned=learned,
         )
         options = {"budget": self._budget(budget), **kernel}
-        cautions.region(region, self._engine.spec["targets"])
+        cautions.region(region, self._engine.spec)
         return cautions.posterior(self._posterior(self._complete(key, options, stage)))
 
     def optimize(
@@ -247,7 +247,7 @@ class Study:
         origin = _digest(search.match) if isinstance(start, Region) else search.start
         key = {"call": "optimize", "method": method, **asdict(search.objective)}
         key["start"] = origin.tolist() if isinstance(origin, np.ndarray) else origin
-        cautions.region(start if isinstance(start, Region) else None, self._engine.spec["targets"])
+        cautions.region(start if isinstance(start, Region) else None, self._engine.spec)
         cautions.units(problem)
         state = self._complete(key, {"budget": budget}, partial(optimize, search=search))
         return cautions.fit(stored_fit(problem, self._engine.evidence(), state["fit"]))
@@ -458,7 +458,7 @@ class Study:
 
     def _region(self, state: State) -> Region:
         match = from_state(Match, state["region"])
-        return Region(self._engine.problem.space, match, self._engine.spec["targets"])
+        return Region(self._engine.problem.space, match, self._engine.spec)
 
     def _posterior(self, state: State) -> Posterior:
         sample = from_state(Sample, state["posterior"])

@@ -30,12 +30,14 @@ def false_start(
     """
     if outcome.status == "ok":
         return None
-    searching = call.key["call"] == "optimize"  # whose first batch may be a single run
-    first = ledger.first_runs(call, FIRST_FEW, batches=FIRST_FEW if searching else 1)
+    # A search's first batch may be one point with its replicates, which count as one run.
+    searching = call.key["call"] == "optimize"
+    wanted = FIRST_FEW - 1 + call.key["least"] if searching else FIRST_FEW
+    first = ledger.first_runs(call, wanted, batches=wanted if searching else 1)
     if outcome.id not in first or "ok" in first.values():
         return None
     seen = [ledger.run(run).outcome for run, status in first.items() if status != "pending"]
-    complete = len(seen) == (FIRST_FEW if searching else len(first))
+    complete = len(seen) == (wanted if searching else len(first))
     if outcome.id == min(first) or complete:
         for name in problem.targets:
             if all(each.outputs is not None and name not in each.outputs for each in seen):

@@ -129,6 +129,8 @@ class _Waves:
             opened = np.maximum(before.low - box.low, box.high - before.high)
             if (opened > _STILL_OPENING * (before.high - before.low)).any():
                 continue
+            if len(newest) < size / 2:  # made under a smaller budget, so it showed little
+                continue
             if len(self.rows) > 1 and volumes[-1] > STILL_SHRINKING * volumes[-2]:
                 reason = "the region stopped shrinking"
                 break
@@ -255,8 +257,8 @@ class _Waves:
     def _next_box(self, box: Box, runs: Evidence, scores: np.ndarray, newest: np.ndarray) -> Box:
         space, keep = self.space, scores < box.cutoff
         if not self.options.published:
-            # A box around one or two lucky runs would cut real answers off.
-            keep[self._by_closeness(runs)[: space.dimension + 5]] = True
+            # A box around a few lucky runs would cut real answers off.
+            keep[self._by_closeness(runs)[: space.dimension + 10]] = True
         box = replace(box, points=runs.positions, scores=scores)
         if not keep.any():
             return replace(box, high=box.low)
@@ -267,11 +269,8 @@ class _Waves:
             # Only the newest wave is uniform on the box, so only its survivors are counted.
             count = min(max((keep & newest).sum(), space.dimension + 5), len(kept))
             margin = (high - low) * (30 ** (1 / max(count - 1, 1)) - 1)
-            # Survivors near a side push it out again: an earlier wave cut too close.
-            passed = runs.positions[scores < box.cutoff]
-            least = np.minimum(box.low, passed.min(axis=0, initial=np.inf) - margin)
-            most = np.maximum(box.high, passed.max(axis=0, initial=-np.inf) + margin)
-            low, high = np.maximum(low - margin, least), np.minimum(high + margin, most)
+            # This may pass the old box, where an earlier wave cut too close.
+            low, high = low - margin, high + margin
         levels = np.maximum(space.levels, 1)
         low = np.where(space.levels > 0, np.floor(low * levels) / levels, low)
         high = np.where(space.levels > 0, np.ceil(high * levels) / levels, high)

@@ -49,8 +49,8 @@ class Match:
 class Region:
     """The parameter values that history matching has not ruled out."""
 
-    def __init__(self, space: Space, match: Match, targets: dict[str, Any]) -> None:
-        self._space, self._match, self._targets = space, match, targets  # the last as specs
+    def __init__(self, space: Space, match: Match, made_for: dict[str, Any]) -> None:
+        self._space, self._match, self._made_for = space, match, made_for  # a problem's spec
 
     @property
     def volume(self) -> float:

@@ -19,19 +19,23 @@ def _warn(message: str) -> None:
     warnings.warn(message, stacklevel=4)
 
 
-def region(given: Region | None, targets: dict[str, Any]) -> None:
-    """`targets` are the study's, as specs. A region made for only some of them is safe."""
-    theirs = given._targets if given else {}
-    changed = [
-        name
-        for name, spec in theirs.items()
-        if dumps(spec, canonical=True) != dumps(targets.get(name), canonical=True)
-    ]
-    if changed:
+def region(given: Region | None, spec: dict[str, Any]) -> None:
+    """`spec` is the study's problem. A region that was made for only a part of it is safe."""
+    if given is None:
+        return
+    ours, theirs = _demands(spec), _demands(given._made_for)
+    if changed := [name for name, demand in theirs.items() if demand != ours.get(name)]:
         _warn(
-            f"The region was made for other targets ({listed(changed)}), so it may leave out what "
-            "matches these. Unless that is meant, call history_match again: it reuses stored runs."
+            f"The region was made for another {', '.join(changed)}, so it may leave out what "
+            "matches now. Unless that is meant, call history_match again."
         )
+
+
+def _demands(spec: dict[str, Any]) -> dict[str, str]:
+    demands = {f"target {name!r}": target for name, target in spec["targets"].items()}
+    demands["requirement"] = spec["requirement"]
+    demands["constraint"] = spec["constraint"] and [spec["constraint"], spec["allowed_share"]]
+    return {name: dumps(demand, canonical=True) for name, demand in demands.items() if demand}
 
 
 def units(problem: Problem) -> None:

@@ -83,7 +83,7 @@ def snapshot(engine: Engine) -> Snapshot:
         bank = rule.banks[-1]
     if "round" in (last := ledger.state(call, last=True)):
         bank = from_state(Round, last["round"]).guide.bank
-    region = Region(problem.space, match, engine.spec["targets"]) if match else None
+    region = Region(problem.space, match, engine.spec) if match else None
     settings |= call.key | call.options | {"start": ledger.state(call, last=False).get("start")}
     finished = result is not None
     return Snapshot(

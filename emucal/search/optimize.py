@@ -83,7 +83,7 @@ def _next_generation(history: History, search: Search, seen: _Replay, room: int)
                 for _ in range(min(seen.searcher.size, most))
             ]
         )
-    owners = np.repeat(np.arange(len(points)), search.objective.least)
+    owners = np.tile(np.arange(len(points)), search.objective.least)
     state = {
         "owners": owners,
         "first": len(history.batches),
@@ -147,7 +147,7 @@ def _catch_up(history: History, search: Search, seen: _Replay) -> None:
             seen.searcher = _searcher(history, search, points[scores.argmin()])
             if isinstance(seen.searcher, Walk):
                 seen.searcher.tell(points, scores, 0)
-        seen.first_runs += batches[first].ids[:: search.objective.least].tolist()
+        seen.first_runs += batches[first].ids[: len(points)].tolist()
         seen.positions += list(points)
         seen.scores += scores.tolist()
         seen.runs += [seen.used] * len(points)

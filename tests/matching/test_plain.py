@@ -82,10 +82,32 @@ def test_an_unlucky_run_does_not_rule_the_true_cell_out(mishap):
 
 def test_a_region_for_other_targets_is_warned_of():
     region = study().history_match(100, emulator=False)
-    with pytest.warns(UserWarning, match=r"made for other targets \('y'\)"):
+    with pytest.warns(UserWarning, match="made for another target 'y'"):
         study(target=ec.Value(3, sd=2)).abc(100, region=region, method="rejection")
     with warnings.catch_warnings(action="error"):
         study().abc(200, region=region, method="rejection")
+    narrow = study(constraint=lambda p: p["b"] < 0.3).history_match(100, emulator=False)
+    with pytest.warns(UserWarning, match="made for another constraint"):
+        study().abc(100, region=narrow, method="rejection")
+
+
+def test_waves_that_a_tiny_budget_allowed_do_not_end_a_larger_one():
+    for seed in range(5):
+        plain = study(seed=seed)
+        plain.history_match(20, emulator=False)
+        assert plain.history_match(400, emulator=False).volume < 0.8
+
+
+def test_a_ridge_too_thin_for_any_run_to_pass_is_kept():
+    b = np.linspace(0.05, 0.85, 17)
+    ridge = pd.DataFrame({"a": 8 - 10 * b**2, "b": b})
+    regions = [
+        study(
+            SQUARE, ec.Value(8, 0.05), lambda p, s: {"y": p["a"] + 10 * p["b"] ** 2}, seed=seed
+        ).history_match(400, emulator=False)
+        for seed in range(20)
+    ]
+    assert min(region.contains(ridge).mean() for region in regions) > 0.9
 
 
 def test_a_threshold_is_shown_in_place_of_the_tolerance(tmp_path):

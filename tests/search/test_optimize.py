@@ -141,6 +141,12 @@ def test_a_start_that_is_no_good_is_left(method, by_error):
     assert fit.params["x"] == pytest.approx(0.3, abs=0.02)
 
 
+def test_the_replicates_of_a_failing_start_do_not_end_a_search():
+    searched = single(lambda p, s: {"y": p["x"] if p["x"] < 0.6 else np.nan}, ec.Value(0.3))
+    fit = searched.optimize(300, start={"x": 0.9}, replicates=8)
+    assert fit.params["x"] == pytest.approx(0.3, abs=0.05)
+
+
 def test_a_broken_model_stops_a_search_after_eight_runs():
     broken = single(lambda p, s: 1 / 0, ec.Value(0.3))
     with pytest.raises(ec.SimulatorError, match="first 8 runs"):
