@@ -1,6 +1,6 @@
 """Simulation-based calibration on birds: truths from the prior, and one run as the observation.
 
-    python -m experiments.ranks [exact | stated] [TRUTHS]
+    python -m experiments.ranks [exact | stated] [TRUTHS [FIRST]]
 
 If the posteriors are right, the share of each that lies below its truth is uniform.
 
@@ -8,7 +8,7 @@ If the posteriors are right, the share of each that lies below its truth is unif
 uniform. `stated` adds errors that the targets state, so at tolerance 0 they must be uniform.
 
 Brute force with each study's own kernel shows what chance and the tolerance alone give. Ranks
-without the importance weights, which count the data twice, show that the check can fail.
+without the importance weights count the data twice, and show what too narrow a posterior gives.
 """
 
 import sys
@@ -84,8 +84,9 @@ def uniformity(ranks: np.ndarray) -> dict[str, Any]:
     }
 
 
-def main(design: str = "exact", truths: str = "400") -> None:
-    cases, runs = each(partial(one, design), range(int(truths))), prior_runs()
+def main(design: str = "exact", truths: str = "400", first: str = "0") -> None:
+    indices = range(int(first), int(first) + int(truths))
+    cases, runs = each(partial(one, design), indices), prior_runs()
     for case in (case for case in cases if not case["facts"]["no match"]):
         case["ranks"]["brute force"] = kernel_ranks(case, *runs)
     rows = {}
