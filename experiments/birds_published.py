@@ -6,6 +6,7 @@ Two thresholds on `range_error` are shown: the procedure's own start, 3 × the l
 variances, and 1, the value in the authors' code.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -38,6 +39,7 @@ def until_enough(call: Callable[[int], ec.Posterior]) -> ec.Posterior:
 
 def one(case: tuple[int, bool]) -> dict[str, Any]:
     seed, lowered = case
+    warnings.filterwarnings("ignore", "The threshold")  # the table shows that it accepts all
     plain = study_at(seed, 0)
     region = plain.history_match(1000, emulator=False, discrepancy="spread", replicates=30)
     in_waves, survival = len(plain.runs), region.sample(5000)["survival"]
