@@ -1,10 +1,11 @@
-"""Writes the stored study of the current format: `python tests/formats/write.py`.
+"""Writes the stored studies of the current format: `python -m tests.formats.write`.
 
-Run it once, when a format version is new. A released version's file is never written again.
+Run it once, when a format version is new. A released version's files are never written again.
 """
 
 import gzip
 import json
+import shutil
 import warnings
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -15,7 +16,9 @@ from scipy import stats
 
 import emucal as ec
 from emucal.runs.database import FORMAT_VERSION
+from tests.formats import cases
 
+HERE = Path(__file__).parent
 PARAMETERS = {"x": stats.norm(0.5, 0.3), "c": ec.Choice(["up", "down"])}
 TARGETS = {
     "path": ec.Series(0.5 * np.arange(14), sd=1, discrepancy=0.5, correlation=3),
@@ -54,13 +57,45 @@ def figures(study):
     ]
 
 
+def keep(path, stem):
+    with stem.with_suffix(".emucal.gz").open("xb") as file:
+        file.write(gzip.compress(path.read_bytes(), mtime=0))
+
+
+def write_mixed(work, stem):
+    """One study with many calls."""
+    path = work / "mixed.emucal"
+    expected = figures(ec.Study(simulate, PARAMETERS, TARGETS, path=path, progress=False))
+    keep(path, stem)
+    stem.with_suffix(".json").write_text(json.dumps(expected) + "\n")
+
+
+def write_cases(work, folder):
+    """A study for each kind of call. One that is cut off has the figures of its resumption."""
+    folder.mkdir()
+    expected = {}
+
+    def note(name, results):
+        keep(work / name, folder / name)
+        state = cases.state(ec.Study.open(work / name))
+        expected[name] = {"state": state, "results": cases.figures(results)}
+
+    for name, (problem, calls) in cases.FINISHED.items():
+        note(name, calls(cases.study(problem, work / name, cases.Model())))
+    study = cases.study(cases.LINE, work / cases.FOREIGN, cases.Model())
+    note(cases.FOREIGN, cases.foreign_region(study, ec.Study.open(work / "optimize")))
+    for name, (_, budget, call) in cases.CUT.items():
+        cases.cut_off(name, work / name)
+        resumed = shutil.copy(work / name, work / f"{name}-resumed")
+        note(name, call(cases.study(cases.LINE, resumed, cases.Model()), budget))
+    lines = [f"{json.dumps(name)}: {json.dumps(each)}" for name, each in expected.items()]
+    (folder / "figures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    with TemporaryDirectory() as folder:
-        path = Path(folder) / "study.emucal"
-        study = ec.Study(simulate, PARAMETERS, TARGETS, path=path, progress=False)
-        expected = figures(study)
-        stored = Path(__file__).with_name(f"version-{FORMAT_VERSION}.emucal.gz")
-        with stored.open("xb") as file:
-            file.write(gzip.compress(path.read_bytes(), mtime=0))
-    stored.with_name(f"version-{FORMAT_VERSION}.json").write_text(json.dumps(expected) + "\n")
+    stem = HERE / f"version-{FORMAT_VERSION}"
+    with TemporaryDirectory() as work:
+        if not stem.with_suffix(".json").exists():
+            write_mixed(Path(work), stem)
+        write_cases(Path(work), stem)
