@@ -11,7 +11,6 @@ import numpy as np
 from emucal.emulators.transforms import Transform, choose_transform
 from emucal.problem.covariance import stated_times
 from emucal.problem.problem import Problem
-from emucal.problem.series import Series
 from emucal.problem.state import Array
 
 MOST_UNREDUCED = 12  # columns of a series, or Value targets, that are emulated one by one
@@ -57,7 +56,7 @@ def groups(problem: Problem) -> list[np.ndarray]:
     exact = problem.low == problem.high
     if problem.learned and exact.any():
         return [np.flatnonzero(exact), *np.flatnonzero(~exact)[:, None]]
-    series = {name for name, target in problem.targets.items() if isinstance(target, Series)}
+    series = {name for name, target in problem.targets.items() if target._grid}
     found = [problem.columns[name] for name in sorted(series)]
     single = [at for name, at in problem.columns.items() if name not in series]
     points = [at for at in single if problem.low[at[0]] == problem.high[at[0]]]

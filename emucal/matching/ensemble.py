@@ -19,7 +19,7 @@ def ensemble_variance(history: History, ensembles: list[Evidence], pairwise: boo
     for runs in (each[each.ok] for each in ensembles if each.ok.sum() > 1):
         variance = (runs.values - runs.values[0]).var(axis=0, ddof=1)  # exactly 0 if all equal
         for name, target in problem.targets.items():
-            if pairwise and hasattr(target, "_pairwise_variance") and len(runs) > 2:
+            if pairwise and target._error_label and len(runs) > 2:
                 key = ("pairwise", name, runs.ids.tobytes())
                 if key not in history.cache:
                     outputs = [history.outputs(run)[name] for run in runs.ids.tolist()]

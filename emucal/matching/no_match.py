@@ -96,13 +96,15 @@ def describe_miss(problem: Problem, runs: Evidence, name: str) -> str:
     at = problem.columns[name]
     values = runs.values[runs.ok]
     gaps = np.abs(problem.gap(values))[:, at].min(axis=0)
-    column = at[(gaps - 3 * problem.stated[at]).argmax()]
-    low, high, seen = problem.low[column], problem.high[column], values[:, column]
+    worst = (gaps - 3 * problem.stated[at]).argmax()
+    low, high = problem.as_read(name, np.array([problem.low, problem.high]))[:, worst]
+    seen = problem.as_read(name, values)[:, worst]
+    miss = np.abs(seen - np.clip(seen, low, high)).min()
     wanted = f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"
-    point = f" at point {column - at[0]}" if len(at) > 1 else ""
+    point = f" at point {worst}" if len(at) > 1 else ""
     return (
         f"{name!r}{point} should be {wanted}, but {len(seen)} runs gave {seen.min():.6g} to "
-        f"{seen.max():.6g}: the nearest missed by {gaps[column - at[0]]:.3g}."
+        f"{seen.max():.6g}: the nearest missed by {miss:.3g}."
     )
 
 

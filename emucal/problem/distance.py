@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from emucal.errors import ProblemError
 from emucal.problem import observation
@@ -30,6 +31,8 @@ class Distance(Target):
     pandas Series or DataFrame, or a dict of these. `discrepancy` (model error) is a standard
     deviation in the metric's units.
     """
+
+    _usage = "Distance(observed, metric)"
 
     observed: Any
     metric: str | Metric
@@ -62,6 +65,18 @@ class Distance(Target):
     @property
     def _asks_for_nearest(self) -> bool:
         return self.threshold == 0
+
+    @property
+    def _is_scalar(self) -> bool:
+        return not isinstance(self.observed, Mapping) and np.ndim(self.observed) == 0
+
+    @property
+    def _parts(self) -> list[Any] | None:
+        return list(self.observed) if isinstance(self.observed, Mapping | pd.DataFrame) else None
+
+    @property
+    def _error_label(self) -> str:
+        return f"error ({self.metric})" if isinstance(self.metric, str) else "error"
 
     def _columns(self) -> Columns:
         return Columns.single(-np.inf, self.threshold, 0.0, self.discrepancy)
@@ -99,6 +114,9 @@ class Distance(Target):
             "threshold": self.threshold,
             "discrepancy": self.discrepancy,
         }
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"metric" if key == "code" else key: value for key, value in self._spec().items()}
 
     @classmethod
     def _from_spec(cls, spec: Mapping[str, Any]) -> "Distance":

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from emucal.errors import ProblemError
-from emucal.problem.distance import Distance
-from emucal.problem.series import Series
 from emucal.problem.space import Space, check_names
-from emucal.problem.targets import Interval, Target, Value
+from emucal.problem.targets import Target, usages
+from emucal.problem.targets import target_from_spec as target_from_spec
 
 MAX_TARGETS = 1000
 MAX_RANGES = 100  # targets that are not points; each needs its own emulator
@@ -30,10 +29,7 @@ class Problem:
         check_names(targets, "targets", '{"population": Value(66, sd=2)}')
         for name, target in targets.items():
             if not isinstance(target, Target):
-                raise ProblemError(
-                    f"Target {name!r} is {target!r:.60}. Give Value(value, sd), "
-                    "Interval(low, high), Series(values) or Distance(observed, metric)."
-                )
+                raise ProblemError(f"Target {name!r} is {target!r:.60}. Give {usages()}.")
         self.space, self.requirement, self.learned = space, requirement, False
         self.hard = False  # see `within`
         self.targets = dict(sorted(targets.items()))
@@ -48,7 +44,7 @@ class Problem:
         )
         for count, limit, what in (
             (len(targets), MAX_TARGETS, "targets"),
-            (int((self.low < self.high).sum()), MAX_RANGES, "Interval and Distance targets"),
+            (int((self.low < self.high).sum()), MAX_RANGES, "targets that match a range"),
             (len(self.low), MAX_COLUMNS, "target points in all"),
         ):
             if count > limit:
@@ -105,18 +101,27 @@ class Problem:
         return values - np.clip(values, self.low, self.high)
 
     def measure(self, outputs: Mapping[str, Any]) -> np.ndarray:
-        """A run's columns. Raises ValueError, naming the output that is at fault."""
+        """A run's columns. Raises ValueError, naming the output that is at fault.
+
+        They are all NaN if a target's likelihood is 0: that is no match, but no failure either.
+        """
         columns = []
         for name, target in self.targets.items():
             if name not in outputs:
                 raise ValueError(f"Output {name!r} is missing.")
             try:
-                columns.append(target._measure(outputs[name]))
+                read = target._measure(outputs[name])
             except ValueError as error:
                 raise ValueError(f"Output {name!r} {error}.") from None
-            if not np.isfinite(columns[-1]).all():
+            if not np.isfinite(read).all():
                 raise ValueError(f"Output {name!r} is NaN or infinite.")
-        return np.concatenate(columns)
+            columns.append(target._residuals(read))
+        values = np.concatenate(columns)
+        return values if np.isfinite(values).all() else np.full(len(values), np.nan)
+
+    def as_read(self, name: str, values: np.ndarray) -> np.ndarray:
+        """One target's part of `values`, which is (..., all columns), in its output's own units."""
+        return self.targets[name]._outputs(values[..., self.columns[name]])
 
     def meets_requirement(self, outputs: dict[str, Any]) -> bool:
         try:
@@ -125,13 +130,6 @@ class Problem:
             raise ProblemError(
                 f"The requirement raised {error!r}. Correct it and call again; the runs are kept."
             ) from error
-
-
-def target_from_spec(spec: Mapping[str, Any]) -> Target:
-    if spec["kind"] == "Distance":
-        return Distance._from_spec(spec)
-    kinds: dict[str, Any] = {"Value": Value, "Interval": Interval, "Series": Series}
-    return kinds[spec["kind"]](**{key: value for key, value in spec.items() if key != "kind"})
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import solve_banded
 
 from emucal.errors import ProblemError
 from emucal.problem.checks import number, settle
-from emucal.problem.targets import Columns, Target, as_numbers
+from emucal.problem.targets import Columns, Grid, Target, as_numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +21,8 @@ class Series(Target):
     in days for dates. With `times`, the simulator returns a `pandas.Series`, which is
     interpolated to them.
     """
+
+    _usage = "Series(values)"
 
     values: Any
     sd: Any = 0
@@ -62,6 +65,10 @@ class Series(Target):
     def _clock(self) -> np.ndarray:
         return vars(self)["_all_clock"][self._present]
 
+    @property
+    def _grid(self) -> Grid:
+        return Grid(self._clock, self.times is not None, vars(self)["_dated"])
+
     def _columns(self) -> Columns:
         at = self._present
         return Columns(self.values[at], self.values[at], self.sd[at], self.discrepancy[at])
@@ -88,6 +95,38 @@ class Series(Target):
             )
         order = np.argsort(clock, kind="stable")
         return np.interp(wanted, clock[order], values[order])
+
+    @property
+    def _correlated(self) -> bool:
+        return self.correlation > 0 and len(self._clock) > 1
+
+    def _precision(self) -> np.ndarray:
+        """The bands of the discrepancies' inverse correlation, which is tridiagonal."""
+        rho = np.exp(-np.maximum(np.diff(self._clock) / self.correlation, 1e-9))
+        bands = np.zeros((3, len(rho) + 1))
+        bands[0, 1:] = bands[2, :-1] = -rho / (1 - rho**2)
+        bands[1] = 1 + np.r_[rho**2 / (1 - rho**2), 0] + np.r_[0, rho**2 / (1 - rho**2)]
+        return bands
+
+    def _stated_times(
+        self, sd: np.ndarray, discrepancy: np.ndarray, vectors: np.ndarray
+    ) -> np.ndarray:
+        d = discrepancy[:, None]
+        return sd[:, None] ** 2 * vectors + d * solve_banded((1, 1), self._precision(), d * vectors)
+
+    def _stated_solve(
+        self, sd: np.ndarray, discrepancy: np.ndarray, extra: np.ndarray, vectors: np.ndarray
+    ) -> np.ndarray:
+        # With Q the inverse correlation: (A + D Q⁻¹ D)⁻¹ = D⁻¹ (Q D⁻¹ A D⁻¹ + I)⁻¹ Q D⁻¹.
+        precision = self._precision()
+        d = np.maximum(discrepancy, 1e-6 * np.sqrt(np.hypot(sd, discrepancy) ** 2 + extra))
+        left = precision * ((sd**2 + extra) / d**2)
+        left[1] += 1
+        v = vectors / d[:, None]
+        right = precision[1, :, None] * v
+        right[:-1] += precision[0, 1:, None] * v[1:]
+        right[1:] += precision[2, :-1, None] * v[:-1]
+        return solve_banded((1, 1), left, right) / d[:, None]
 
     def _spec(self) -> dict[str, Any]:
         times: Any = None if self.times is None else vars(self)["_all_clock"].tolist()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -25,32 +25,144 @@ class Columns:
         return cls(*(np.array([value]) for value in (low, high, sd, discrepancy)))
 
 
-class Target:
-    @property
-    def _has_code(self) -> bool:
-        return False
+@dataclass(frozen=True)
+class Grid:
+    """Where the columns of a series lie in time."""
 
-    @property
-    def _asks_for_nearest(self) -> bool:
-        return False
+    clock: np.ndarray  # ascending: steps, the target's own times, or days for dates
+    timed: bool  # the target has times of its own, so an output needs them too
+    dated: bool
+
+
+class Target:
+    """Maps a run's output to columns, on a scale where the target's stated error is normal.
+
+    The kernel, the emulators and the waves see only columns. All else is asked of the target,
+    never inferred from its class. A subclass registers itself under its name, and needs only
+    `_columns`. The defaults describe one number with a normal error; otherwise override:
+
+    - `_measure`, to read another shape of output, with `_grid` for a series, or `_is_scalar`
+      and `_parts` for anything else.
+    - `_residuals` and its inverse `_outputs`, for an error that is not normal in the output's
+      units. `Likelihood` derives these, and `_columns`, from a log likelihood.
+    - `_correlated`, `_stated_times` and `_stated_solve`, if its columns' errors are correlated.
+    - `_error_label` and `_pairwise_variance`, if it reduces the output to an error by a metric.
+    - `_spec`, `_from_spec` and `_arguments`, unless its attributes are its arguments and are JSON.
+    """
+
+    _usage: ClassVar[str] = ""  # how messages offer this kind, if they should
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # A namesake from another module must not change what a stored study means.
+        if _KINDS.get(cls.__name__, cls).__module__ == cls.__module__:
+            _KINDS[cls.__name__] = cls
 
     def _columns(self) -> Columns:
         raise NotImplementedError
 
     def _measure(self, output: Any) -> np.ndarray:
-        """The output's columns. Raises ValueError, saying what is wrong with the output."""
+        """The output as read, one number a column. Raises ValueError, saying what is wrong."""
         values = as_numbers(output)
         if values.size != 1:
             raise ValueError(f"has {values.size} values where the target has one")
         return values.reshape(1)
 
+    def _residuals(self, outputs: np.ndarray) -> np.ndarray:
+        """The columns of outputs as read, (..., columns). Increasing; infinite where impossible."""
+        return outputs
+
+    def _outputs(self, columns: np.ndarray) -> np.ndarray:
+        """The inverse of `_residuals`, with which plots and messages show the output's units."""
+        return columns
+
+    @property
+    def _grid(self) -> Grid | None:
+        """None unless it is a series, whose columns are emulated together and drawn as a curve."""
+        return None
+
+    @property
+    def _is_scalar(self) -> bool:
+        """Whether the output is one number, and so one cell of a table."""
+        return self._grid is None
+
+    @property
+    def _parts(self) -> list[Any] | None:
+        """The output's keys, if it is a dict or a table."""
+        return None
+
+    @property
+    def _correlated(self) -> bool:
+        """Whether S, the covariance of its stated errors, has more than a diagonal."""
+        return False
+
+    def _stated_times(
+        self, sd: np.ndarray, discrepancy: np.ndarray, vectors: np.ndarray
+    ) -> np.ndarray:
+        """S @ vectors, if `_correlated`. The sizes are passed in, as a threshold sets them to 0."""
+        raise NotImplementedError
+
+    def _stated_solve(
+        self, sd: np.ndarray, discrepancy: np.ndarray, extra: np.ndarray, vectors: np.ndarray
+    ) -> np.ndarray:
+        """(S + diag(extra))⁻¹ @ vectors, if `_correlated`."""
+        raise NotImplementedError
+
+    @property
+    def _error_label(self) -> str:
+        """Empty, unless `_measure` gives an error by a metric and not the output itself."""
+        return ""
+
+    def _pairwise_variance(self, outputs: list[Any]) -> float:
+        """The variance of the metric between pairs of replicates, if there is an `_error_label`."""
+        raise NotImplementedError
+
+    @property
+    def _asks_for_nearest(self) -> bool:
+        """Whether it asks for an error of 0, which noise puts out of reach."""
+        return False
+
+    @property
+    def _has_code(self) -> bool:
+        """Whether it calls a function of the user's, which a stored study cannot hold."""
+        return False
+
     def _spec(self) -> dict[str, Any]:
+        """The stored form. Once released, it never changes."""
         return {"kind": type(self).__name__, **vars(self)}
+
+    @classmethod
+    def _from_spec(cls, spec: Mapping[str, Any]) -> "Target":
+        return cls(**{key: value for key, value in spec.items() if key != "kind"})
+
+    def _arguments(self) -> dict[str, Any]:
+        """The spec with its keys as the user types them, for the report."""
+        return self._spec()
+
+
+_KINDS: dict[str, type[Target]] = {}
+
+
+def target_from_spec(spec: Mapping[str, Any]) -> Target:
+    if spec["kind"] not in _KINDS:
+        raise ProblemError(
+            f"The study has a target of the unknown kind {spec['kind']!r}. Upgrade emucal, or "
+            "import the module that defines it."
+        )
+    return _KINDS[spec["kind"]]._from_spec(spec)
+
+
+def usages() -> str:
+    """The kinds of target, for a message."""
+    *others, last = dict.fromkeys(kind._usage for kind in _KINDS.values() if kind._usage)
+    return f"{', '.join(others)} or {last}"
 
 
 @dataclass(frozen=True)
 class Value(Target):
     """One observed number. `sd` (observation error) and `discrepancy` (model error) are sds."""
+
+    _usage = "Value(value, sd)"
 
     value: float
     sd: float = 0
@@ -71,6 +183,8 @@ class Value(Target):
 @dataclass(frozen=True)
 class Interval(Target):
     """A pattern: anything from `low` to `high` matches. One end may be infinite."""
+
+    _usage = "Interval(low, high)"
 
     low: float
     high: float

@@ -8,16 +8,17 @@ from emucal.problem.problem import Problem
 from emucal.report.snapshot import Snapshot
 
 _MOST_ITEMS = 40  # of a list; the stored study holds them all
-_DEFAULTS = {"log": False, "sd": 0, "discrepancy": 0, "correlation": 0, "times": None}
+_DEFAULTS = {"log": False, "sd": 0, "discrepancy": 0, "correlation": 0}
 
 
 def prior_table(problem: Problem) -> pd.DataFrame:
-    return _spelt_table(problem.space.spec(), "parameter", "prior")
+    texts = {name: _prior(spec) for name, spec in problem.space.spec().items()}
+    return _table(texts, "parameter", "prior")
 
 
 def target_table(problem: Problem) -> pd.DataFrame:
-    specs = {name: target._spec() for name, target in problem.targets.items()}
-    return _spelt_table(specs, "output", "target")
+    texts = {name: _spelt(target._arguments()) for name, target in problem.targets.items()}
+    return _table(texts, "output", "target")
 
 
 def settings(study: Snapshot) -> dict[str, str]:
@@ -56,19 +57,21 @@ def _call(given: dict[str, Any]) -> str:
     return f"{given['call']}({', '.join(f'{key}={text}' for key, text in arguments.items())})"
 
 
-def _spelt_table(specs: dict[str, dict[str, Any]], index: str, column: str) -> pd.DataFrame:
-    return pd.DataFrame({column: map(_spelt, specs.values())}, pd.Index(specs, name=index))
+def _table(texts: dict[str, str], index: str, column: str) -> pd.DataFrame:
+    return pd.DataFrame({column: list(texts.values())}, pd.Index(texts, name=index))
+
+
+def _prior(spec: dict[str, Any]) -> str:
+    if spec["kind"] == "scipy":
+        return _spelt({"kind": f"scipy.stats.{spec['name']}", **spec["arguments"]})
+    if spec["kind"] not in ("Real", "Integer", "Choice", "Shares"):
+        return "a distribution of your own"
+    return _spelt(spec)
 
 
 def _spelt(spec: dict[str, Any]) -> str:
-    fields = dict(spec)
+    fields = {key: value for key, value in spec.items() if value is not None}
     kind = fields.pop("kind")
-    if kind == "scipy":
-        kind, fields = f"scipy.stats.{fields['name']}", dict(fields["arguments"])
-    elif kind == "Distance":
-        fields = {"metric" if key == "code" else key: value for key, value in fields.items()}
-    elif kind not in ("Real", "Integer", "Choice", "Shares", "Value", "Interval", "Series"):
-        return "a distribution of your own"
     for name in ("sd", "discrepancy"):  # a series stores one for each point
         if isinstance(fields.get(name), list) and len(set(fields[name])) == 1:
             fields[name] = fields[name][0]

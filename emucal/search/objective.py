@@ -40,8 +40,8 @@ class Objective:
 
 
 def _size(problem: Problem, name: str) -> float:
-    if hasattr(problem.targets[name], "metric"):
-        return 1.0  # a Distance is an error already
+    if problem.targets[name]._error_label:
+        return 1.0  # it is an error already
     return float(np.sqrt(np.mean(problem.anchor[problem.columns[name]] ** 2)))
 
 

@@ -6,12 +6,9 @@ from collections.abc import Collection, Mapping
 from itertools import pairwise
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from emucal.errors import ProblemError
-from emucal.problem.distance import Distance
-from emucal.problem.series import Series, as_clock
 from emucal.problem.targets import Target
 from emucal.tables.cells import ENCODING_ADVICE, is_undecoded, key
 from emucal.tables.table import Table
@@ -25,9 +22,7 @@ Targets = Mapping[str, Target | None]
 
 
 def is_scalar(target: Target | None) -> bool:
-    if isinstance(target, Distance):
-        return not isinstance(target.observed, Mapping) and np.ndim(target.observed) == 0
-    return target is not None and not isinstance(target, Series)
+    return target is not None and target._is_scalar
 
 
 class OutputColumns:
@@ -65,12 +60,12 @@ class OutputColumns:
         for name, target in self._targets.items():
             if name in self.plain or is_scalar(target):
                 continue
-            observed = getattr(target, "observed", None)
-            if isinstance(observed, Mapping | pd.DataFrame):
-                self._claim_parts(name, list(observed))
+            grid, parts = (target._grid, target._parts) if target else (None, None)
+            if parts is not None:
+                self._claim_parts(name, parts)
             elif stems := [stem for stem in points if key(stem) == key(name)]:
                 stem = name if name in stems else stems[0]
-                self._claim_spread(name, points.pop(stem), getattr(target, "times", None))
+                self._claim_spread(name, points.pop(stem), timed=bool(grid and grid.timed))
 
     def _claim_parts(self, name: str, parts: list[Any]) -> None:
         for part in parts:
@@ -89,8 +84,8 @@ class OutputColumns:
                 points[found[1].rstrip(" _.-")].append((found[2], column))
         return points
 
-    def _claim_spread(self, name: str, points: list[tuple[str, int]], times: Any) -> None:
-        timed = times is not None or any(label.startswith("t=") for label, _ in points)
+    def _claim_spread(self, name: str, points: list[tuple[str, int]], *, timed: bool) -> None:
+        timed = timed or any(label.startswith("t=") for label, _ in points)
         labels = [label.removeprefix("t=") for label, _ in points]
         heads = [f"1, column {column + 1}" for _, column in points]
         index = Table(self.table.source, [name], [labels], heads, ".", self.table.dates).times(0)
@@ -107,9 +102,9 @@ class OutputColumns:
     def _claim_time(self) -> int | None:
         found = [c for name in TIME_NAMES if (c := self.table.find(name, self._taken)) is not None]
         grids = [
-            as_clock(target.times)[1]
+            grid.dated
             for name, target in self._targets.items()
-            if isinstance(target, Series) and target.times is not None and name in self.plain
+            if target and (grid := target._grid) and grid.timed and name in self.plain
         ]
         if grids and len(found) > 1:
             found = self._clocks_for_a_grid(found, dated=grids[0])
@@ -138,7 +133,7 @@ class OutputColumns:
                 raise self.table.fault(0, column, ENCODING_ADVICE)
         for stem, points in self._points(numbered=False).items():
             if stem not in self._targets:
-                self._claim_spread(stem, points, None)
+                self._claim_spread(stem, points, timed=False)
         for column in self._free():
             name = self.table.header[column].removeprefix(OUTPUT_PREFIX)
             if name in self.plain or name in self._targets:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from emucal.errors import ProblemError
-from emucal.problem.series import Series, as_clock
+from emucal.problem.series import as_clock
 from emucal.problem.targets import Target
 from emucal.tables import numerals
 from emucal.tables.cells import ENCODING_ADVICE, is_blank, is_missing, is_undecoded, shown
@@ -137,7 +137,7 @@ class Outputs:
             # A value for the whole run may stand in just one of its rows.
             filled = [row for row in rows if not is_blank(self.table.columns[column][row])]
             return self._values[column][filled[0]] if len(filled) == 1 else values[-1]
-        if len(rows) == 1 and not (isinstance(target, Series) and self._times is not None):
+        if len(rows) == 1 and not (target and target._grid and self._times is not None):
             return values[0]
         values = [np.nan if is_blank(value) else value for value in values]
         return values if self._times is None else pd.Series(values, self._times[rows])

@@ -51,7 +51,7 @@ def fit(study: Snapshot) -> Figure:
     figure, grid, width = panels(title, note + partial, len(names) + len(gaps), key, height=2.1)
     free = iter(grid)
     for name in names:
-        axes, values = next(free), runs.values[:, problem.columns[name]]
+        axes, values = next(free), problem.as_read(name, runs.values)
         axes.set_title(fitted(name, width))
         if name not in curves:
             _histogram(axes, values[:, 0], weights, colour)
@@ -61,7 +61,7 @@ def fit(study: Snapshot) -> Figure:
         _bands(axes, problem, name, values, weights, colour, less=0)
         if name in gaps:
             # On the scale of the whole curve, a close fit and a poor one look alike.
-            axes, observed = next(free), problem.low[problem.columns[name]]
+            axes, observed = next(free), problem.as_read(name, problem.low)
             axes.set_title(fitted(name, width) + "\nminus the observed")
             _bands(axes, problem, name, values, weights, colour, less=observed)
     return figure
@@ -98,10 +98,11 @@ def _bands(
     colour: str,
     less: np.ndarray | float,
 ) -> None:
-    times, at = targets.time_axis(axes, problem, name), problem.columns[name]
+    times = targets.time_axis(axes, problem, name)
     levels = [0.025, 0.25, 0.5, 0.75, 0.975]
     q = np.quantile(values - less, levels, axis=0, weights=weights, method="inverted_cdf")
     for i, (label, alpha) in enumerate(_BANDS.items()):
         axes.fill_between(times, q[i], q[-1 - i], color=colour, alpha=alpha, lw=0, label=label)
     axes.plot(times, q[2], color=colour, lw=1.3, label="median")
-    targets.mark_series(axes, times, problem.low[at] - less, problem.stated[at])
+    observed, stated = targets.observation(problem, name)
+    targets.mark_series(axes, times, observed - less, stated)

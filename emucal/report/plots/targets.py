@@ -9,9 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from emucal.errors import ProblemError
-from emucal.problem.distance import Distance
 from emucal.problem.problem import Evidence, Problem
-from emucal.problem.series import Series
 from emucal.report.plots.style import VERMILION, dot, round_ticks
 from emucal.report.snapshot import Snapshot
 
@@ -61,60 +59,70 @@ def is_curve(problem: Problem, name: str) -> bool:
 
 def quantity(problem: Problem, name: str) -> str:
     """What a target's axis shows, where that is not the output itself."""
-    target = problem.targets[name]
-    if not isinstance(target, Distance):
-        return ""
-    return f"error ({target.metric})" if isinstance(target.metric, str) else "error"
+    return problem.targets[name]._error_label
+
+
+def _ends(problem: Problem, name: str) -> np.ndarray:
+    """In the output's units, (4, columns): the ends of what matches, and 2 stated sd beyond."""
+    low, high, reach = problem.low, problem.high, 2 * problem.stated
+    return problem.as_read(name, np.array([low, high, low - reach, high + reach]))
+
+
+def observation(problem: Problem, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """A series in its output's units, and half of how far 2 stated sd reach below and above it."""
+    observed, _, least, most = _ends(problem, name)
+    return observed, np.array([observed - least, most - observed]) / 2
 
 
 def mark_range(axes: Axes, problem: Problem, name: str, *, upright: bool) -> None:
     """Call it after the runs are drawn: an open end reaches as far as the axis does."""
-    (at,) = problem.columns[name]
-    low, high, reach = problem.low[at], problem.high[at], 2 * problem.stated[at]
+    low, high, least, most = _ends(problem, name)[:, 0]
     line, span = (axes.axvline, axes.axvspan) if upright else (axes.axhline, axes.axhspan)
     ends = sorted({end for end in (low, high) if np.isfinite(end)})
     for end in ends:
         line(end, color=VERMILION, lw=1.4, label="target", zorder=3)
     data = axes.dataLim.intervalx if upright else axes.dataLim.intervaly
-    seen = np.r_[data, [end for end in (low - reach, high + reach) if np.isfinite(end)]]
+    seen = np.r_[data, [end for end in (least, most) if np.isfinite(end)]]
     axis = axes.xaxis if upright else axes.yaxis
     forth = axis.get_transform()
     first, last = forth.transform(np.array([seen.min(), seen.max()]))
     margin = 0.06 * (last - first) or 0.06 * abs(last) or 1
     first, last = forth.inverted().transform(np.array([first - margin, last + margin]))
-    if low < high or reach:
-        band = max(low - reach, first), min(high + reach, last)
+    if least < most:
+        band = max(least, first), min(most, last)
         span(*band, color=VERMILION, alpha=0.14, lw=0, zorder=0, label="target range")
     (axes.set_xlim if upright else axes.set_ylim)(first, last)
 
 
 def time_axis(axes: Axes, problem: Problem, name: str) -> np.ndarray:
     """Set the axis up for a series, and give the place of each of its columns."""
-    target = problem.targets[name]
-    assert isinstance(target, Series)
-    if not vars(target)["_dated"]:
-        axes.set_xlabel("point" if target.times is None else "time")
-        axes.xaxis.set_major_locator(round_ticks(5, whole=not (target._clock % 1).any()))
-        return target._clock
+    grid = problem.targets[name]._grid
+    assert grid is not None
+    if not grid.dated:
+        axes.set_xlabel("time" if grid.timed else "point")
+        axes.xaxis.set_major_locator(round_ticks(5, whole=not (grid.clock % 1).any()))
+        return grid.clock
     locator = dates.AutoDateLocator(tz="UTC", minticks=2, maxticks=6)
     # Coarser steps than matplotlib's, which warns when it has none that gives so few ticks.
     locator.intervald[dates.MONTHLY] = [1, 2, 3, 4, 6, 12]
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz="UTC"))
-    return dates.date2num(pd.to_datetime(target._clock, unit="D").to_numpy())
+    return dates.date2num(pd.to_datetime(grid.clock, unit="D").to_numpy())
 
 
 def mark_series(axes: Axes, times: np.ndarray, observed: np.ndarray, stated: np.ndarray) -> None:
+    """`stated` is an sd for each point or, where errors are lopsided, a row below and one above."""
+    below, above = np.broadcast_to(stated, (2, len(times)))
+    low, high = observed - 2 * below, observed + 2 * above
     if len(times) > _MOST_MARKERS:
         axes.plot(times, observed, color=VERMILION, lw=1, label="target", zorder=4)
-        low, high = observed - 2 * stated, observed + 2 * stated
         axes.fill_between(times, low, high, color=VERMILION, alpha=0.14, lw=0)
         return
     axes.plot(
         times, observed, "o", color=VERMILION, ms=4, mec="white", mew=0.5, label="target", zorder=4
     )
     if stated.any():
-        axes.vlines(times, observed - 2 * stated, observed + 2 * stated, VERMILION, lw=1, zorder=3)
+        axes.vlines(times, low, high, VERMILION, lw=1, zorder=3)
 
 
 def target_key(problem: Problem, names: list[str]) -> list[Artist]:

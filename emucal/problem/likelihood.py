@@ -1,0 +1,51 @@
+"""The base of targets whose error is not normal. Their columns are signed deviance residuals."""
+
+import numpy as np
+
+from emucal.problem.targets import Columns, Target
+
+
+class Likelihood(Target):
+    """A subclass gives `_best` and `_log_likelihood`, which must fall on either side of it.
+
+    A column is r = sign(output - best) √(2 (log L(best) - log L(output))), with a target of 0 and
+    an sd of 1. The normal kernel exp(-r² / 2) is then the likelihood, up to a constant.
+    """
+
+    @property
+    def _best(self) -> np.ndarray | float:
+        """Per column, the output under which the observation is most likely."""
+        raise NotImplementedError
+
+    def _log_likelihood(self, outputs: np.ndarray) -> np.ndarray:
+        """Of each of (..., columns), up to a constant. NaN or minus infinity where impossible."""
+        raise NotImplementedError
+
+    def _columns(self) -> Columns:
+        n = np.size(self._best)
+        return Columns(np.zeros(n), np.zeros(n), np.ones(n), np.zeros(n))
+
+    def _residuals(self, outputs: np.ndarray) -> np.ndarray:
+        best = np.atleast_1d(self._best)
+        with np.errstate(all="ignore"):
+            fall = self._log_likelihood(best) - self._log_likelihood(outputs)
+            size = np.sqrt(2 * np.where(np.isnan(fall), np.inf, np.maximum(fall, 0)))
+        return np.where(outputs < best, -size, size)
+
+    def _outputs(self, columns: np.ndarray) -> np.ndarray:
+        """Bisection over the ranks of all floats, which needs no bracket and suits any scale."""
+        high = np.full(columns.shape, np.finfo(float).max).view(np.int64)
+        low = -high
+        for _ in range(64):
+            middle = (low >> 1) + (high >> 1) + (low & high & 1)
+            below = self._residuals(_float_of_rank(middle)) < columns
+            low, high = np.where(below, middle, low), np.where(below, high, middle)
+        found = _float_of_rank(high)
+        # Neighbouring floats share a residual, and a count should come back whole.
+        whole = np.rint(found) + 0.0
+        found = np.where(self._residuals(whole) == columns, whole, found)
+        return np.where(columns == 0, self._best, found)
+
+
+def _float_of_rank(rank: np.ndarray) -> np.ndarray:
+    return np.sign(rank) * np.abs(rank).view(float)

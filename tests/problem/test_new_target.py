@@ -1,0 +1,159 @@
+"""Kinds of target that the library has never heard of work wherever its own do."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import emucal as ec
+from emucal import plots
+from emucal.problem.likelihood import Likelihood
+from emucal.problem.problem import Problem, target_from_spec
+from emucal.problem.space import Space
+from emucal.tables.outputs import read_outputs
+
+# The report turns a plot's exception into a warning.
+pytestmark = pytest.mark.filterwarnings("error:The plot")
+
+
+@dataclass(frozen=True)
+class StudentT(Likelihood):
+    value: float
+    scale: float
+    df: float
+
+    @property
+    def _best(self):
+        return self.value
+
+    def _log_likelihood(self, outputs):
+        return stats.t.logpdf(self.value, self.df, outputs, self.scale)
+
+
+@dataclass(frozen=True)
+class Poisson(Likelihood):
+    """A series, which leaves its reading to one."""
+
+    counts: list
+    times: list
+
+    _best = property(lambda self: np.array(self.counts))
+    _grid = property(lambda self: ec.Series(self.counts, times=self.times)._grid)
+
+    def _measure(self, output):
+        return ec.Series(self.counts, times=self.times)._measure(output)
+
+    def _log_likelihood(self, outputs):
+        return stats.poisson.logpmf(self.counts, outputs)
+
+
+PRIOR = {"x": ec.Real(-8, 12)}
+TARGET = StudentT(100.0, 10.0, 2.0)
+COUNTS = Poisson([0, 20, 40], [0, 2, 4])
+NOISE = 3.0
+
+
+def simulate(params, seed):
+    return {"y": 100 + 10 * params["x"] + np.random.default_rng(seed).normal(0, NOISE)}
+
+
+@pytest.fixture(scope="module")
+def calibrated(tmp_path_factory):
+    path = tmp_path_factory.mktemp("student") / "study.emucal"
+    study = ec.Study(simulate, PRIOR, {"y": TARGET}, path=path, seed=1, progress=False)
+    return study, study.calibrate(500, tolerance=0).posterior, path
+
+
+def misfit(posterior, error):
+    """The largest gap from the exact CDF under this law of error, in Monte Carlo sds."""
+    grid = np.linspace(-8, 12, 4001)
+    nodes, masses = np.polynomial.hermite_e.hermegauss(40)
+    density = error.pdf(10 * grid[:, None] + NOISE * nodes) @ masses
+    cuts = np.array([-3, -2, -1, 0, 1, 2, 3])
+    exact = np.interp(cuts, grid, density.cumsum() / density.sum())
+    below, weights = posterior.particles["x"].to_numpy()[:, None] < cuts, posterior.weights
+    found = weights @ below
+    return np.max(np.abs(found - exact) / np.sqrt(weights**2 @ (below - found) ** 2))
+
+
+def test_the_posterior_is_the_exact_one_and_not_the_normal_one(calibrated):
+    _, posterior, _ = calibrated
+    assert posterior.ess > 150
+    assert misfit(posterior, stats.t(2, scale=10)) < 3.5
+    assert misfit(posterior, stats.norm(scale=10)) > 5
+
+
+def test_it_is_stored_opened_and_reported(calibrated, tmp_path):
+    _, posterior, path = calibrated
+    opened = ec.Study.open(path)
+    pd.testing.assert_frame_equal(opened.posterior.summary(), posterior.summary())
+    opened.report(tmp_path / "report.html")
+    assert "StudentT(value=100, scale=10, df=2)" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_the_fit_is_drawn_in_the_outputs_units(calibrated):
+    axes = plots.fit(calibrated[0]).axes[0]
+    assert [line.get_xdata()[0] for line in axes.lines] == [100]
+    (runs,) = (patch for patch in axes.patches if patch.get_label() == "runs")
+    shares, edges, _ = runs.get_data()
+    assert shares @ (edges[1:] + edges[:-1]) / 2 == pytest.approx(100, abs=5)
+
+
+def test_optimize():
+    fit = ec.Study(simulate, PRIOR, {"y": TARGET}, progress=False).optimize(80)
+    assert abs(fit.params["x"]) < 0.6
+
+
+def test_no_match_speaks_in_the_outputs_units():
+    study = ec.Study(simulate, PRIOR, {"y": StudentT(5000.0, 1.0, 4.0)}, progress=False)
+    with pytest.raises(ec.NoMatch) as caught:
+        study.calibrate(60)
+    y = study.runs.outputs["y"]
+    assert (
+        f"'y' should be 5000, but {len(y)} runs gave {y.min():.6g} to {y.max():.6g}: "
+        f"the nearest missed by {5000 - y.max():.3g}."
+    ) in str(caught.value)
+
+
+def test_residuals_give_the_likelihood_and_lead_back_to_the_outputs():
+    outputs = np.array([[0, 20, 40], [3, 1e-30, 41], [0.25, 19.5, 1e12]])
+    residuals = COUNTS._residuals(outputs)
+    fall = stats.poisson.logpmf(COUNTS.counts, outputs) - COUNTS._log_likelihood(outputs[0])
+    np.testing.assert_allclose(-(residuals**2) / 2, fall)
+    np.testing.assert_allclose(COUNTS._outputs(residuals), outputs, rtol=1e-9)
+    assert COUNTS._outputs(residuals)[1, 2] == 41
+    assert COUNTS._outputs(np.full(3, -2.0))[0] == 0  # no error bar below what is possible
+
+
+def test_an_impossible_output_is_no_match_and_no_failure():
+    problem = Problem(Space(PRIOR), {"a": ec.Value(1), "y": COUNTS})
+    assert np.isnan(problem.measure({"a": 1, "y": pd.Series([0.0] * 5)})).all()
+    with pytest.raises(ValueError, match="NaN or infinite"):
+        problem.measure({"a": 1, "y": pd.Series([np.nan] * 5)})
+
+
+def test_a_series_is_read_from_tables_and_drawn_in_its_units(tmp_path):
+    (tmp_path / "out.csv").write_text("time,y\n0,0\n4,40\n")
+    read = read_outputs(tmp_path / "out.csv", {"y": COUNTS})
+    assert COUNTS._measure(read["y"]).tolist() == COUNTS.counts
+
+    def line(params, seed):
+        return {"y": pd.Series(params["x"] * np.arange(5))}
+
+    study = ec.Study(line, {"x": ec.Real(1, 30)}, {"y": COUNTS}, progress=False)
+    study.abc(200, method="rejection", tolerance=0)
+    drawn = {line.get_label(): line.get_ydata() for line in plots.fit(study).axes[0].lines}
+    assert drawn["target"].tolist() == COUNTS.counts
+    np.testing.assert_allclose(drawn["median"], COUNTS.counts, rtol=0.15)
+
+
+def test_kinds_register_themselves():
+    assert target_from_spec(TARGET._spec()) == TARGET
+    type("Value", (ec.Value,), {"__module__": __name__})
+    assert type(target_from_spec(ec.Value(1)._spec())) is ec.Value
+    with pytest.raises(ec.ProblemError, match="unknown kind 'Cauchy'"):
+        target_from_spec({"kind": "Cauchy"})
+    with pytest.raises(ec.ProblemError, match=r"Give Value\(value, sd\), Interval.* or \w+\("):
+        Problem(Space(PRIOR), {"y": 3})
