@@ -42,7 +42,7 @@ def outputs(study: Snapshot) -> Figure:
     figure, grid, width = panels("Outputs against the targets", note + partial, len(names), key)
     for axes, name in zip(grid, names, strict=True):
         axes.set_title(fitted(name, width))
-        values = runs.values[:, problem.columns[name]]
+        values = problem.as_read(name, runs.values)
         if name in curves:
             _lines(axes, problem, name, values, stages, colours)
         else:
@@ -79,12 +79,12 @@ def _lines(
     stages: dict[str, np.ndarray],
     colours: np.ndarray,
 ) -> None:
-    times, at = targets.time_axis(axes, problem, name), problem.columns[name]
+    times = targets.time_axis(axes, problem, name)
     points = thinned(np.arange(len(times)), _MOST_TIMES)
     for (label, rows), colour in zip(stages.items(), colours, strict=True):
         lines = [np.c_[times, run][points] for run in values[thinned(rows, _MOST_LINES)]]
         axes.add_collection(LineCollection(lines, color=colour, lw=0.7, alpha=0.6, label=label))
-    targets.mark_series(axes, times, problem.low[at], problem.stated[at])
+    targets.mark_series(axes, times, *targets.observation(problem, name))
     _tame(axes, values.max(axis=1))
     axes.autoscale_view()
 
