@@ -73,10 +73,15 @@ def in_emulated(*methods):
 
 def in_plain(*methods):
     def calls(study):
-        region = study.history_match(70, emulator=False, cutoff=2, replicates=3)
+        region = study.history_match(50, emulator=False, discrepancy="spread", replicates=3)
         return [region, *samplers(study, region, methods)]
 
     return calls
+
+
+def in_calibrated(study):
+    region = study.calibrate(30).region
+    return [study.abc(20, region=region, method="rejection"), study.optimize(20, start=region)]
 
 
 def thresholds(study):
@@ -133,6 +138,7 @@ FINISHED = {
     "abc-emulated-2": (LINE, in_emulated("smc", "mcmc")),
     "abc-plain-1": (LINE, in_plain("guided", "rejection")),
     "abc-plain-2": (LINE, in_plain("smc", "mcmc")),
+    "abc-calibrated": (LINE, in_calibrated),
     "abc-threshold": (LINE, thresholds),
     "optimize": (LINE, optimize),
     "predict": (LINE, predict),
