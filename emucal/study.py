@@ -1,6 +1,5 @@
 """The front door. It checks what it is given, and composes the rest."""
 
-import hashlib
 import os
 import warnings
 from collections.abc import Iterator, Mapping
@@ -22,8 +21,8 @@ from emucal.errors import NoMatch, ProblemError
 from emucal.formatting import card, counted
 from emucal.inference import stages
 from emucal.inference.kernel import Tolerance
-from emucal.inference.pool import Sample
 from emucal.inference.posterior import Calibration, Posterior, checked_tolerance
+from emucal.inference.sample import Sample
 from emucal.matching.ensemble import ensemble_size
 from emucal.matching.plain import plain_waves
 from emucal.matching.region import Match, Region
@@ -32,7 +31,7 @@ from emucal.problem.checks import number, whole
 from emucal.problem.problem import Problem, Requirement
 from emucal.problem.space import Constraint, Space
 from emucal.problem.stage import Stage, State
-from emucal.problem.state import from_state, to_state
+from emucal.problem.state import from_state
 from emucal.problem.targets import Target
 from emucal.progress import Status, describe, show_progress
 from emucal.report import cautions
@@ -44,12 +43,12 @@ from emucal.report.snapshot import Snapshot, snapshot
 from emucal.runs.execute import Simulator
 from emucal.runs.executors import check_executor
 from emucal.runs.fingerprint import fingerprint
-from emucal.runs.ledger import Call, Ledger, dumps
 from emucal.runs.records import Request
 from emucal.runs.runners import open_runner
-from emucal.runs.table import Runs
 from emucal.search.fit import Fit, stored_fit
 from emucal.search.optimize import optimize
+from emucal.store.ledger import Call, Ledger
+from emucal.store.table import Runs
 
 MAX_WORKERS = 1024
 
@@ -210,7 +209,7 @@ class Study:
             tolerance = 0.0
         learned = checks.summaries(problem, summaries)
         kernel = {"tolerance": tolerance, "threshold": limits}
-        where = region and _digest(match)
+        where = region and region._origin
         # A chain follows its kernel; the other samplers' runs can be weighed by any.
         key = {"call": "abc", "method": method, "region": where, "learned": learned} | (
             kernel if method == "mcmc" else {}
@@ -244,7 +243,7 @@ class Study:
         """
         problem, budget = self._engine.problem, self._budget(budget)
         search = checks.search(problem, budget, method, start, weights, replicates, precision)
-        origin = _digest(search.match) if isinstance(start, Region) else search.start
+        origin = start._origin if isinstance(start, Region) else search.start
         key = {"call": "optimize", "method": method, **asdict(search.objective)}
         key["start"] = origin.tolist() if isinstance(origin, np.ndarray) else origin
         cautions.region(start if isinstance(start, Region) else None, self._engine.spec)
@@ -458,11 +457,14 @@ class Study:
 
     def _region(self, state: State) -> Region:
         match = from_state(Match, state["region"])
-        return Region(self._engine.problem.space, match, self._engine.spec)
+        return Region(
+            self._engine.problem.space, match, self._engine.spec, state["origins"]["region"]
+        )
 
     def _posterior(self, state: State) -> Posterior:
         sample = from_state(Sample, state["posterior"])
-        return Posterior(self._engine.problem, self._engine.evidence(), sample)
+        origin = state["origins"]["posterior"]
+        return Posterior(self._engine.problem, self._engine.evidence(), sample, origin)
 
     def _repr_html_(self) -> str:
         problem, status = self._engine.problem, self.status
@@ -477,10 +479,6 @@ class Study:
             f"<Study: {len(problem.space.priors)} parameters, {len(problem.targets)} targets, "
             f"{len(self.runs)} runs>"
         )
-
-
-def _digest(match: Match) -> str:
-    return hashlib.sha256(dumps(to_state(match.rule)).encode()).hexdigest()
 
 
 def _raise_if_no_match(state: State) -> State:

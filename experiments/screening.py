@@ -90,7 +90,7 @@ def screens(x: np.ndarray, rng: np.random.Generator) -> dict[str, Screen]:
         runs = Evidence(np.arange(len(x)), x, rng.normal(response(x), sd)[:, None])
         for target in TARGETS:
             problem = Problem(Space(PARAMETERS), {"y": ec.Value(target, sd=0.1)})
-            found[f"{kind}, target {target}"] = Screen(fit_bank(problem, runs), CUTOFF)
+            found[f"{kind}, target {target}"] = Screen.of(fit_bank(problem, runs), CUTOFF)
     return found
 
 

@@ -78,7 +78,8 @@ def run_arm(
 def _in_unit_of(posterior: Posterior, reference: Posterior) -> Posterior:
     """Each study estimates the tolerance's unit itself, and a larger one would buy it ESS."""
     sample = replace(posterior._sample, scale=reference._sample.scale)
-    return Posterior(posterior._problem, posterior._evidence, sample)
+    origin = posterior._then({"in the unit of": reference._origin})
+    return Posterior(posterior._problem, posterior._evidence, sample, origin)
 
 
 def _used(study: Study) -> int:

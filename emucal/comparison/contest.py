@@ -23,7 +23,7 @@ from emucal.problem.problem import Problem, Requirement
 from emucal.problem.space import Constraint, Space
 from emucal.problem.targets import Target
 from emucal.runs.execute import Simulator
-from emucal.runs.ledger import dumps
+from emucal.store.text import dumps
 from emucal.study import Study
 
 MAX_SEEDS = 1000

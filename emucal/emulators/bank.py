@@ -6,12 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from emucal.emulators.basis import Basis, fit_bases, groups, stated_covariance
-from emucal.emulators.emulator import Emulator, Prediction, fit_chance, fit_emulator
+from emucal.emulators.emulator import GPEmulator, fit_chance, fit_emulator
 from emucal.emulators.modes import in_matching_mode
+from emucal.emulators.protocol import Emulator, Fitter, Prediction, Stored
 from emucal.problem.problem import Evidence, Problem
 from emucal.problem.state import Array
 
 _FEWEST = 6  # runs to fit on
+_COVERED = 2.8  # the variance is inflated until the worst residual is this many sds
+_MOST_INFLATION = 3.0  # of the sd; an emulator that needs more has failed validation
 
 
 @dataclass(frozen=True)
@@ -20,7 +23,9 @@ class Component:
 
     name: str
     group: int
-    emulator: Emulator
+    emulator: Stored
+    inflation: float  # the factor on the sd that covers the emulator's own residuals
+    valid: bool
     low: float
     high: float
     stated_below: float  # the variance of the stated errors; a transform makes it lopsided
@@ -31,12 +36,14 @@ class Component:
 @dataclass(frozen=True)
 class Bank:
     ids: Array  # the runs that the components were fitted to
-    origin: Array  # the emulators' inputs are (features - origin) / extent
+    x: Array  # the emulators' inputs at those runs
+    origin: Array  # inputs are (features - origin) / extent
     extent: Array
     bases: list[Basis]
     components: list[Component]
     stated: Array  # the covariance of the stated errors, between components
-    viability: Emulator | None  # of 1 for a good run in the matching mode, and 0 for any other
+    viability: GPEmulator | None  # of 1 for a good run in the matching mode, and 0 for any other
+    best_viability: float
 
     def inputs(self, features: np.ndarray) -> np.ndarray:
         return (features - self.origin) / self.extent
@@ -52,17 +59,12 @@ class Bank:
         if self.viability is None:
             return np.ones(len(features))
         mean, _, variance = self.viability.predict(self.inputs(features))
-        return np.clip((mean + np.sqrt(variance)) / self._best_viability, 0, 1)
-
-    @cached_property
-    def _best_viability(self) -> float:
-        assert self.viability is not None
-        return float(np.clip(self.viability.predict(self.viability.x).mean.max(), 1e-3, 1))
+        return np.clip((mean + np.sqrt(variance)) / self.best_viability, 0, 1)
 
     @cached_property
     def at_runs(self) -> Prediction:
         """The prediction at the training runs."""
-        return self.predict(self.components[0].emulator.x * self.extent + self.origin)
+        return self.predict(self.x * self.extent + self.origin)
 
     @cached_property
     def nearest(self) -> np.ndarray:
@@ -84,8 +86,8 @@ class Bank:
     @cached_property
     def residuals(self) -> np.ndarray:
         """Standardised leave-one-out residuals near the match, as (runs, components)."""
-        residuals = np.column_stack([c.emulator.residuals[self.near] for c in self.components])
-        return residuals.clip(-8, 8)  # one freak must not set the shape of all the noise
+        residuals = np.column_stack([c.emulator.leave_one_out().residuals for c in self.components])
+        return residuals[self.near].clip(-8, 8)  # one freak must not set the shape of all the noise
 
     @cached_property
     def correlation(self) -> np.ndarray:
@@ -120,7 +122,16 @@ def shrunk_correlation(residuals: np.ndarray) -> np.ndarray:
     return correlation
 
 
-def fit_bank(problem: Problem, runs: Evidence, warm: Bank | None = None) -> Bank:
+def validated(emulator: Emulator) -> tuple[float, bool]:
+    """The inflation that covers its residuals, tails included, and whether that is tolerable."""
+    z = emulator.leave_one_out().residuals
+    inflation = float(max(1, np.sqrt(np.mean(z**2)), np.abs(z).max() / _COVERED))
+    return inflation, inflation <= _MOST_INFLATION
+
+
+def fit_bank(
+    problem: Problem, runs: Evidence, warm: Bank | None = None, fit: Fitter = fit_emulator
+) -> Bank:
     """Fit to `runs`, failed ones included. `warm` gives its transforms and a place to start."""
     features = problem.space.features(runs.positions)
     if warm is not None and warm.components:
@@ -133,10 +144,11 @@ def fit_bank(problem: Problem, runs: Evidence, warm: Bank | None = None) -> Bank
 
     good = runs.ok
     good[good] = in_matching_mode(problem, x[good], runs.values[good])
-    viability = None
+    viability, best = None, 1.0
     if good.any() and (~good).sum() >= 2:
         start = warm.viability if warm else None
         viability = fit_chance(x, good.astype(float), start)
+        best = float(np.clip(viability.predict(x).mean.max(), 1e-3, 1))
     x, values = x[good], runs.values[good]
 
     dithered = _dithered(values, runs.ids[good])
@@ -151,11 +163,10 @@ def fit_bank(problem: Problem, runs: Evidence, warm: Bank | None = None) -> Bank
                 _targets(problem, basis, runs),
                 strict=True,
             ):
-                components.append(
-                    Component(name, g, fit_emulator(x, y, earlier.get(name)), *target)
-                )
+                emulator = fit(x, y, earlier.get(name))
+                components.append(Component(name, g, emulator, *validated(emulator), *target))
     stated = stated_covariance(problem, bases) if bases else np.zeros(0)
-    return Bank(runs.ids[good], origin, extent, bases, components, stated, viability)
+    return Bank(runs.ids[good], x, origin, extent, bases, components, stated, viability, best)
 
 
 def _dithered(values: np.ndarray, ids: np.ndarray) -> np.ndarray:

@@ -1,25 +1,17 @@
-"""The emulator of one number: a GP for its mean, another for its noise, and their validation."""
+"""The default emulator of one number: a GP for its mean, and another for its noise."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
 from emucal.emulators.gp import GP, Hyperparameters
+from emucal.emulators.protocol import Judge, LeftOut, Prediction, storable
 from emucal.problem.state import Array
 
 _DETERMINISTIC = 2e-6  # a noise variance below this share of the output's is none
-_COVERED = 2.8  # the variance is inflated until the worst residual is this many sds
-_MOST_INFLATION = 3.0  # of the sd; an emulator that needs more has failed validation
 _FEW = 30_000  # kernel entries; below this an exact prediction is quicker than bracketing it
-
-
-class Prediction(NamedTuple):
-    mean: np.ndarray
-    ensemble: np.ndarray  # the variance of one run about the mean
-    emulator: np.ndarray  # the variance of the mean itself
 
 
 @dataclass(frozen=True)
@@ -31,8 +23,11 @@ class Noise:
     working: Array
 
 
+@storable
 @dataclass(frozen=True)
-class Emulator:
+class GPEmulator:
+    kind: ClassVar[str] = "gp"
+
     x: Array
     y: Array  # standardised by `offset` and `unit`
     offset: float
@@ -40,20 +35,16 @@ class Emulator:
     hyper: Hyperparameters
     noise: Noise | None  # None: the same everywhere
     residuals: Array  # leave-one-out, in predicted sds
+    deterministic: bool = False  # `hyper.noise` is then doubt about the mean, and no noise
 
     @property
-    def deterministic(self) -> bool:
-        return self.noise is None and self.hyper.noise < _DETERMINISTIC
+    def idle(self) -> np.ndarray:
+        return np.isinf(self.hyper.lengthscales)
 
-    @cached_property
-    def inflation(self) -> float:
-        """The factor on the sd that covers the emulator's own residuals, tails included."""
-        spread = np.sqrt(np.mean(self.residuals**2))
-        return float(max(1, spread, np.abs(self.residuals).max() / _COVERED))
-
-    @property
-    def valid(self) -> bool:
-        return self.inflation <= _MOST_INFLATION
+    def leave_one_out(self) -> LeftOut:
+        predicted = self.y - self._gp.leave_one_out()[0]
+        values, predicted = self.offset + self.unit * np.array([self.y, predicted])
+        return LeftOut(values, predicted, self.residuals)
 
     def predict(self, x: np.ndarray) -> Prediction:
         return self._prediction(*self._gp.predict(x), self._shape(x))
@@ -61,12 +52,8 @@ class Emulator:
     def mean(self, x: np.ndarray) -> np.ndarray:
         return self.offset + self.unit * self._gp.mean(x)
 
-    def decide(self, x: np.ndarray, judge: Callable[[Prediction], np.ndarray]) -> np.ndarray:
-        """A verdict on `predict(x)`, worked out only as far as each point needs.
-
-        `judge` gets a floor and a ceiling on each part as two rows, or its value as one. It
-        returns two rows: where the verdict is surely true, and where it may be.
-        """
+    def decide(self, x: np.ndarray, judge: Judge) -> np.ndarray:
+        """A verdict on `predict(x)`, worked out only as far as each point needs."""
         verdict, at = np.zeros(len(x), dtype=bool), np.arange(len(x))
 
         def settle(*parts: np.ndarray) -> list[np.ndarray]:
@@ -116,7 +103,7 @@ class Emulator:
         return GP(self.x, self.y, self.hyper, self._shape(self.x))
 
 
-def fit_emulator(x: np.ndarray, values: np.ndarray, warm: Emulator | None = None) -> Emulator:
+def fit_emulator(x: np.ndarray, values: np.ndarray, warm: GPEmulator | None = None) -> GPEmulator:
     """Fit values that are not all equal. `warm` is an earlier fit to start from."""
     from emucal.emulators.fitting import fit
 
@@ -139,10 +126,11 @@ def fit_emulator(x: np.ndarray, values: np.ndarray, warm: Emulator | None = None
     hyper, gp = _without_idle_inputs(x, y, hyper, shape)
     residuals, variance = gp.leave_one_out()
     standardised = residuals / np.sqrt(variance + hyper.noise * honest)
-    return Emulator(x, y, offset, unit, hyper, noise, standardised)
+    deterministic = noise is None and hyper.noise < _DETERMINISTIC
+    return GPEmulator(x, y, offset, unit, hyper, noise, standardised, deterministic)
 
 
-def fit_chance(x: np.ndarray, labels: np.ndarray, warm: Emulator | None = None) -> Emulator:
+def fit_chance(x: np.ndarray, labels: np.ndarray, warm: GPEmulator | None = None) -> GPEmulator:
     """Emulate the chance of a 1 among labels of 0 and 1.
 
     A sharp edge would ask for no noise and a tiny length scale, which leave the fit in doubt
@@ -153,7 +141,7 @@ def fit_chance(x: np.ndarray, labels: np.ndarray, warm: Emulator | None = None) 
     offset, unit = float(labels.mean()), float(labels.std())
     y, start = (labels - offset) / unit, warm.hyper if warm else None
     hyper = fit(x, y, start=start, least_noise=0.1, least_lengthscale=0.15)
-    return Emulator(x, y, offset, unit, hyper, None, np.zeros(len(y)))
+    return GPEmulator(x, y, offset, unit, hyper, None, np.zeros(len(y)))
 
 
 def leave_one_out_score(x: np.ndarray, values: np.ndarray) -> float:

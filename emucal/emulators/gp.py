@@ -20,6 +20,7 @@ class Hyperparameters:
     lengthscales: Array  # infinite for an idle input
     variance: float
     noise: float
+    jitter: float = JITTER
 
 
 class GP:
@@ -28,13 +29,13 @@ class GP:
     def __init__(
         self, x: np.ndarray, y: np.ndarray, hyper: Hyperparameters, shape: np.ndarray | float = 1.0
     ) -> None:
-        self.variance = hyper.variance
+        self.variance, self._jitter = hyper.variance, hyper.jitter
         self._active = np.isfinite(hyper.lengthscales)
         self._centre = x.mean(axis=0)[self._active]
         self._stretch = np.sqrt(5) / 3 / hyper.lengthscales[self._active]
         b = self._augmented(x)
         self._train = {kind: _partner(b, kind) for kind in (np.float32, np.float64)}
-        self.noise = np.broadcast_to(hyper.noise * shape + JITTER * hyper.variance, len(y))
+        self.noise = np.broadcast_to(hyper.noise * shape + hyper.jitter * hyper.variance, len(y))
         correlation = 3 * self._third(b, *np.empty((2, len(x), len(x))))
         np.fill_diagonal(correlation, 1)
         self._factor = _cholesky(correlation, self.noise / self.variance)
@@ -56,7 +57,7 @@ class GP:
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         """Each run's residual from a fit to the others, and that fit's variance without noise."""
         precision = np.einsum("ij,ij->j", self._inverse_factor, self._inverse_factor)
-        variance = np.maximum(self.variance / precision - self.noise, JITTER * self.variance)
+        variance = np.maximum(self.variance / precision - self.noise, self._jitter * self.variance)
         return self._weights / precision, variance
 
     def log_likelihood(self) -> float:
@@ -71,7 +72,7 @@ class GP:
     def predict(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the variance, without noise."""
         mean, unexplained, _ = self._sweep(x, len(self.y), np.float64)
-        return mean, self.variance * np.maximum(unexplained, JITTER)
+        return mean, self.variance * np.maximum(unexplained, self._jitter)
 
     def reach(self) -> float:
         """No mean is further from 0 than this, its norm in the kernel's Hilbert space."""
@@ -94,7 +95,7 @@ class GP:
         error += (len(self.y) + _ROUNDINGS) * np.finfo(float).eps * (1 + 6 * norm)
         # Those errors are a vector of at most this length once whitened by the factor.
         slip = error * np.sqrt(leading * self.variance / quietest)
-        most = (slip + np.sqrt(np.maximum(unexplained, 0) + 2 * slip**2)) ** 2 + JITTER
+        most = (slip + np.sqrt(np.maximum(unexplained, 0) + 2 * slip**2)) ** 2 + self._jitter
         error *= gain
         return np.stack([mean - error, mean + error]), np.outer([0, self.variance], most)
 

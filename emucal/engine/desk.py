@@ -8,8 +8,8 @@ from emucal.engine.watch import judged
 from emucal.errors import ProblemError, suggestion
 from emucal.problem.checks import number, whole
 from emucal.problem.stage import Stage
-from emucal.runs.ledger import Call
 from emucal.runs.records import Outcome, Request, encode_outputs
+from emucal.store.ledger import Call
 
 
 class Conflict(ProblemError):

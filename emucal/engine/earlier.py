@@ -9,8 +9,9 @@ import numpy as np
 from emucal.engine.engine import Engine
 from emucal.engine.watch import judged
 from emucal.errors import ProblemError
-from emucal.runs.ledger import ADD_RUNS, dumps
 from emucal.runs.records import Outcome, encode_outputs
+from emucal.store.ledger import ADD_RUNS
+from emucal.store.text import dumps
 from emucal.tables.earlier import Earlier
 
 

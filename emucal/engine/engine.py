@@ -8,15 +8,16 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from emucal.engine.evidence import Reader
-from emucal.engine.identity import problem_spec, versions
+from emucal.engine.identity import origins, problem_spec, versions
+from emucal.engine.versions import stage_version
 from emucal.engine.watch import Breakdown, false_start, judged
 from emucal.errors import ProblemError
 from emucal.problem.problem import Evidence, Problem
 from emucal.problem.stage import Batch, Done, History, Stage, State
 from emucal.progress import Status
-from emucal.runs.ledger import ADD_RUNS, SCENARIO, Call, Ledger
 from emucal.runs.records import Outcome, Request, decode_outputs
 from emucal.runs.runners import Runner
+from emucal.store.ledger import ADD_RUNS, SCENARIO, Call, Ledger
 
 
 @dataclass
@@ -67,6 +68,9 @@ class Engine:
         # One thread is as fast at these sizes, and gives the same bits on any number of cores.
         with threadpool_limits(1):
             step = stage(history)
+        if step.state.keys() & {"waves", "region", "posterior"}:
+            names = origins(call, self.spec, history.evidence)
+            step = replace(step, state=step.state | {"origins": names})
         if isinstance(step, Done):
             name = "no match" if "no_match" in step.state else "finished"
             self.ledger.add_result(call, (name, step.volume, step.ess, step.state))
@@ -76,7 +80,9 @@ class Engine:
         params = self.problem.space.params(step.positions)
         if not history.batches:
             self.ledger.set(versions=versions(), batch_size=self.batch_size)
-        self.ledger.add_batch(call, header, step.positions, params, self.seed)
+        self.ledger.add_batch(
+            call, header, step.positions, params, self.seed, stage_version(call.key)
+        )
         return self.ledger.pending(call)
 
     def complete(
@@ -136,22 +142,29 @@ class Engine:
             self._memory = _Memory(call.id, self._reader())
         memory = self._memory
         batches, budget = memory.batches, call.options["budget"]
-        batches += [Batch(*row) for row in self.ledger.batches(call, skip=len(batches))]
+        batches += self.ledger.batches(call, skip=len(batches))
         rng = np.random.default_rng([self.seed, call.id, len(batches)])
         if memory.evidence is None:
             evidence = memory.reader.evidence(store_verdicts=True)
         else:
             evidence = memory.reader.extended(memory.evidence)
         memory.evidence = evidence
+        version = stage_version(call.key)
+        first = max((i for i, b in enumerate(batches, 1) if b.version != version), default=0)
+        inherited = [
+            replace(batch, state={k: v for k, v in batch.state.items() if k == "log_total"})
+            for batch in batches[:first]
+        ]
         return History(
             self.problem,
             evidence,
-            batches,
+            batches[first:],
             budget,
             rng,
             self._outputs,
             self.batch_size,
             memory.cache,
+            inherited,
         )
 
     def _outputs(self, run_id: int) -> dict[str, Any]:

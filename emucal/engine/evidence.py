@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from emucal.problem.problem import Evidence, Problem
-from emucal.runs.ledger import Ledger
 from emucal.runs.records import decode_outputs
+from emucal.store.ledger import Ledger
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """What a stored study keeps of its problem, so that runs of different ones are never mixed."""
 
+import hashlib
 import json
 import platform
 from contextlib import suppress
@@ -9,10 +10,11 @@ from typing import Any
 
 from emucal.errors import ProblemError
 from emucal.problem.parameters import prior_from_spec
-from emucal.problem.problem import Problem, target_from_spec
+from emucal.problem.problem import Evidence, Problem, target_from_spec
 from emucal.problem.space import Constraint, Space
 from emucal.runs.fingerprint import fingerprint
-from emucal.runs.ledger import Ledger, dumps
+from emucal.store.ledger import Call, Ledger
+from emucal.store.text import dumps
 
 
 def problem_spec(problem: Problem) -> dict[str, Any]:
@@ -32,6 +34,22 @@ def problem_spec(problem: Problem) -> dict[str, Any]:
         "allowed_share": problem.space.allowed_share,
         "requirement": code(problem.requirement),
     }
+
+
+def origins(call: Call, spec: dict[str, Any], runs: Evidence) -> dict[str, Any]:
+    """What the call's region and posterior are known by, to calls that start from them.
+
+    It is what the user asked. The runs tell apart two studies that were asked the same.
+    """
+    problem, made = dumps(spec, canonical=True).encode(), runs.positions.tobytes()
+    origin = {
+        "problem": hashlib.sha256(problem).hexdigest(),
+        "arguments": call.key,
+        "options": call.options,
+        "runs": hashlib.sha256(made + runs.values.tobytes()).hexdigest(),
+    }
+    # `abc` only hands on the region that it was given.
+    return {"region": call.key.get("region") or origin, "posterior": origin}
 
 
 @cache

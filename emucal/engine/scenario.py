@@ -1,6 +1,5 @@
 """Predictions: runs of another function, a *scenario*, at draws from a posterior."""
 
-import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -14,9 +13,9 @@ from emucal.inference.posterior import Posterior
 from emucal.inference.proposal import systematic
 from emucal.inference.quantiles import quantiles
 from emucal.progress import Status
-from emucal.runs.ledger import SCENARIO, Call, Header, dumps
 from emucal.runs.records import Outcome, decode_outputs
 from emucal.runs.runners import Runner
+from emucal.store.ledger import SCENARIO, Call, Header
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,10 +68,11 @@ def predict(
     two closures with one source may be two scenarios.
     """
     ledger, positions, weights = engine.ledger, posterior._runs.positions, posterior.weights
-    which = hashlib.sha256(dumps([positions, weights.round(12)]).encode()).hexdigest()
-    name = len(ledger.calls()) if identity[0] is None else identity[0]
-    key = {"call": SCENARIO, "name": name, "source": identity[1], "posterior": which}
-    call = ledger.begin(ledger.add_problem(engine.spec), key, {"budget": budget})
+    name = len(ledger.calls()) if None in (identity[0], posterior._origin) else identity[0]
+    key = {"call": SCENARIO, "name": name, "source": identity[1], "posterior": posterior._origin}
+    problem = ledger.add_problem(engine.spec)
+    key = ledger.scenario_key(problem, key, positions, weights)
+    call = ledger.begin(problem, key, {"budget": budget})
     planned, used = ledger.count(call)
     if planned < budget:
         rng = np.random.default_rng([engine.seed, call.id, planned])
@@ -81,7 +81,7 @@ def predict(
         header: Header = (SCENARIO, None, None, {})
         ledger.add_batch(call, header, positions[rows], params, engine.seed)
     batches = ledger.batches(call)
-    ids = np.concatenate([ids for _, _, ids in batches])[:budget].tolist()
+    ids = np.concatenate([batch.ids for batch in batches])[:budget].tolist()
     status = Status(SCENARIO, used, budget)
 
     def record(outcome: Outcome) -> None:

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 from emucal.errors import EmucalError, ProblemError, SimulatorError, suggestion
 from emucal.problem.problem import Problem
-from emucal.runs.ledger import Call, Ledger, dumps
 from emucal.runs.records import Outcome, decode_outputs
+from emucal.store.ledger import Call, Ledger
+from emucal.store.text import dumps
 
 FIRST_FEW = 8  # a model that fails on half the prior trips this once in 256 studies
 _STREAK = 30

@@ -1,6 +1,6 @@
 """Guided ABC: the emulators choose where to look, and real runs alone decide what is accepted."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -10,17 +10,17 @@ from emucal.emulators.bank import Bank, fit_bank
 from emucal.emulators.scale import tolerance_scale
 from emucal.inference.guide import Guide, earned_power, make_guide
 from emucal.inference.kernel import Tolerance, ess_goal, log_kernel, normalised
+from emucal.inference.noise import measure_scale
 from emucal.inference.pool import Pool, conclude, extended_total, round_size
 from emucal.inference.proposal import Thinning, adapt, thin
 from emucal.matching.envelope import Envelope
-from emucal.matching.population import survey
 from emucal.matching.region import Match
 from emucal.matching.rules import AnyRule, Emulated
 from emucal.matching.waves import training_runs
 from emucal.problem.covariance import Scale
 from emucal.problem.problem import Evidence
 from emucal.problem.space import Space
-from emucal.problem.stage import Batch, Done, History, Plan
+from emucal.problem.stage import Batch, Done, History, Plan, State
 from emucal.problem.state import from_state, to_state
 
 _DEFENSIVE = 0.03  # of each round goes to the plain prior-in-region, which bounds the weights
@@ -77,8 +77,9 @@ class Reach:
 def guided(history: History, match: Match, tolerance: Tolerance) -> Plan | Done:
     problem, space, runs = history.problem, history.problem.space, history.evidence
     rounds = [_load(history, batch) for batch in history.staged("abc")]
-    if rounds and history.left <= 0:
-        return conclude(history, rounds[-1].scale, tolerance)
+    if history.left <= 0:
+        scale = rounds[-1].scale if rounds else measure_scale(history, match)
+        return conclude(history, scale, tolerance)
 
     bank, fences, firm = _refit(history, match, rounds)
     pool, region = Pool.of(history), space.features(match.population.points[:300])
@@ -108,28 +109,16 @@ def guided(history: History, match: Match, tolerance: Tolerance) -> Plan | Done:
         lambda batch: partial(intensity, _load(history, batch)),
     )
     foretold = 2 * promise[chosen] / guide.power
-    state = {"round": to_state(new), "log_total": log_total, "foretold": foretold}
-    return Plan(f"abc {len(rounds) + 1}", candidates[chosen], state, ess=pool.ess(scale, aim))
+    state: State = {"round": to_state(new), "log_total": log_total, "foretold": foretold}
+    state["bank"] = state["round"]["guide"].pop("bank")  # where the report finds it
+    stage = f"abc {history.count('abc') + 1}"
+    return Plan(stage, candidates[chosen], state, ess=pool.ess(scale, aim))
 
 
-def refined(history: History, match: Match, particles: Evidence, tolerance: float) -> Match:
-    """The region with ABC's last emulators as its newest wave, and wide enough for every match.
-
-    A particle that matches only by the tolerance widens it no more than the tolerance explains.
-    """
-    space, last = history.problem.space, _load(history, history.batches[-1])
-    assert isinstance(match.rule, Emulated)
-    later = [*_reach(history, match, last.fences).fences.banks, last.guide.bank]
-    rule = replace(match.rule, banks=match.rule.banks + later)
-    needed = rule.score(space, particles.positions) / rule.cutoff / 0.9
-    if tolerance > 0:
-        exact = log_kernel(history.problem, particles.values, last.scale, 0) > np.log(0.01)
-        needed = np.where(exact, needed, np.minimum(needed, np.hypot(1, min(tolerance, 1))))
-    rule = replace(rule, stretch=max(1, needed.max()))
-    population = survey(space, rule, history.rng)
-    if population.volume == 0:  # too small for the search to find, though it holds the particles
-        return match
-    return Match(rule, population, match.waves, f"{match.stop_reason}; ABC's runs then refined it")
+def last_banks(history: History) -> list[Bank]:
+    """The last round's fences and its own emulators."""
+    rounds = [_load(history, batch) for batch in history.staged("abc")]
+    return [rounds[i].guide.bank for i in [*rounds[-1].fences, -1]] if rounds else []
 
 
 def _refit(
@@ -155,7 +144,7 @@ def _refit(
 
 def _reach(history: History, match: Match, fences: list[int], slack: float = 1.0) -> Reach:
     banks = [_load(history, history.staged("abc")[i]).guide.bank for i in fences]
-    rule = history.remember(("fences", *fences), Emulated, banks)
+    rule = history.remember(("fences", *fences), Emulated.of, banks)
     return Reach(history.problem.space, match.rule, rule, slack)
 
 
@@ -209,4 +198,6 @@ def _log_mass(log_ratio: np.ndarray) -> float:
 
 
 def _load(history: History, batch: Batch) -> Round:
-    return history.remember(batch.stage, from_state, Round, batch.state["round"])
+    stored = batch.state["round"]
+    stored = stored | {"guide": stored["guide"] | {"bank": batch.state["bank"]}}
+    return history.remember(batch.stage, from_state, Round, stored)

@@ -11,8 +11,9 @@ import numpy as np
 from emucal.inference.kernel import Tolerance, effective_size, ess_goal, log_kernel, normalised
 from emucal.inference.moves import Mixture, Moves
 from emucal.inference.noise import measure_scale
-from emucal.inference.pool import Pool, Sample, unmatched
+from emucal.inference.pool import Pool, unmatched
 from emucal.inference.proposal import systematic
+from emucal.inference.sample import Sample
 from emucal.inference.smc import smc
 from emucal.matching.population import within
 from emucal.matching.region import Match

@@ -3,9 +3,13 @@
 A round's *intensity* is its expected number of runs per unit of prior mass. Taken together, the
 runs come from the sum of the rounds' intensities, so each weighs K / sum (the balance heuristic).
 This is right even where a round could not reach, and no early run gets an outsized weight.
+
+A batch of particles stores "log_total": that sum, at its own runs and at the earlier ones that it
+was summed with. Rounds by another version of the stage cannot be evaluated at new runs. So they
+stay a pool of their own, and the pools are mixed as estimators, by their shares of the runs.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,26 +22,14 @@ from emucal.inference.kernel import (
     log_kernel,
     smallest_tolerance,
 )
+from emucal.inference.sample import Sample
 from emucal.matching.no_match import ADVICE, describe_miss, far_off, no_match
 from emucal.problem.covariance import Scale
 from emucal.problem.problem import Evidence, Problem
 from emucal.problem.stage import Batch, Done, History, State
-from emucal.problem.state import Array, to_state
+from emucal.problem.state import to_state
 
 LogIntensity = Callable[[np.ndarray], np.ndarray]
-
-
-@dataclass(frozen=True)
-class Sample:
-    """A posterior, as data: run `ids[i]` weighs exp(log_ratio[i]) × K."""
-
-    ids: Array
-    log_ratio: Array  # log(prior / proposal), up to a constant
-    scale: Scale
-    tolerance: float
-    mixing: float = 1.0  # the share of the weights' effective size that autocorrelation leaves
-    chained: bool = False  # the runs were kept by K, so they say nothing of a wider kernel
-    threshold: list[float] | None = None  # see `Problem.within`
 
 
 @dataclass(frozen=True)
@@ -50,9 +42,13 @@ class Pool:
 
     @classmethod
     def of(cls, history: History) -> "Pool":
-        batches = _pooled(history)
-        ids = np.concatenate([np.zeros(0, dtype=int), *(batch.ids for batch in batches)])
-        log_total = np.array(batches[-1].state["log_total"] if batches else [])
+        batches = _particles(history.every_batch)
+        ids, log_total = _ids(batches), np.zeros(0)
+        while batches:
+            newest = np.array(batches[-1].state["log_total"])
+            log_total = np.r_[newest - np.log(len(newest) / len(ids)), log_total]
+            while len(_ids(batches)) > len(ids) - len(log_total):
+                batches.pop()
         return cls(history.problem, history.evidence.of(ids), log_total)
 
     def log_weights(self, scale: Scale, tolerance: float) -> np.ndarray:
@@ -79,14 +75,15 @@ def extended_total(
     history: History, positions: np.ndarray, new: LogIntensity, old: Callable[[Batch], LogIntensity]
 ) -> np.ndarray:
     """The log of the summed intensities at the pooled runs and then at a new round's."""
-    pool = Pool.of(history)
+    batches = _summed(history)
     earlier = np.full(len(positions), -np.inf)
-    for batch in _pooled(history):
+    for batch in batches:
         first_wave = batch.stage == "wave 1"  # drawn from the prior, so its intensity is flat
         intensity = batch.state["log_total"][0] if first_wave else old(batch)(positions)
         earlier = np.logaddexp(earlier, intensity)
-    everywhere = np.vstack([pool.runs.positions, positions])
-    return np.logaddexp(np.r_[pool.log_total, earlier], new(everywhere))
+    everywhere = np.vstack([history.evidence.of(_ids(batches)).positions, positions])
+    so_far = batches[-1].state["log_total"] if batches else []
+    return np.logaddexp(np.r_[so_far, earlier], new(everywhere))
 
 
 def round_size(history: History) -> int:
@@ -118,7 +115,7 @@ def unmatched(history: History, scale: Scale, tolerance: float, ess: float) -> S
         return no_match("\n".join(["No run fits the targets.", *lines, ADVICE]), missed)
     if ess > 0:
         return None
-    own = runs.of(np.concatenate([batch.ids for batch in history.batches]))
+    own = runs.of(_ids(history.every_batch))
     gaps = np.abs(problem.gap(own.values[own.ok]))
     met = {
         name: int(((gaps[:, at] == 0) | (problem.stated[at] > 0)).all(axis=1).sum())
@@ -140,7 +137,7 @@ def hopeless(history: History, tolerance: Tolerance) -> Done | None:
     """Stop early if a continuous output has to equal its target exactly."""
     problem, runs = history.problem, history.evidence
     values = runs.values[runs.ok]
-    if tolerance != 0 or len(values) < 20 or not history.batches:
+    if tolerance != 0 or len(values) < 20 or not history.used:
         return None
     exact = np.flatnonzero((problem.low == problem.high) & (problem.stated == 0))
     y = values[:, exact]
@@ -160,5 +157,16 @@ def hopeless(history: History, tolerance: Tolerance) -> Done | None:
     return Done({"no_match": no_match(message, names)})
 
 
-def _pooled(history: History) -> list[Batch]:
-    return [batch for batch in history.batches if "log_total" in batch.state]
+def _summed(history: History) -> list[Batch]:
+    """The batches whose intensity is known everywhere, as that of a first wave always is."""
+    inherited = _particles(history.inherited)
+    flat = [batch.stage for batch in inherited] == ["wave 1"]
+    return _particles(history.every_batch if flat else history.batches)
+
+
+def _particles(batches: Sequence[Batch]) -> list[Batch]:
+    return [batch for batch in batches if "log_total" in batch.state]
+
+
+def _ids(batches: Sequence[Batch]) -> np.ndarray:
+    return np.concatenate([np.zeros(0, dtype=int), *(batch.ids for batch in batches)])

@@ -1,7 +1,7 @@
 """The posterior: real runs, each with a weight."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,10 @@ from emucal.errors import EmucalError, NoMatch, ProblemError
 from emucal.formatting import card, counted, summary_cells
 from emucal.inference.adjustment import adjust
 from emucal.inference.kernel import Tolerance, ess_goal, log_kernel, normalised
-from emucal.inference.pool import Pool, Sample
+from emucal.inference.pool import Pool
 from emucal.inference.proposal import systematic
 from emucal.inference.quantiles import quantiles
+from emucal.inference.sample import Sample
 from emucal.inference.smoothing import Smoother
 from emucal.matching.region import Region
 from emucal.problem.checks import number, whole
@@ -21,7 +22,6 @@ from emucal.problem.parameters import Choice
 from emucal.problem.problem import Evidence, Problem
 from emucal.problem.space import MAX_DRAWS
 
-_NEGLIGIBLE = 0.01  # of a typical particle's weight
 _ADJUSTED_GOAL = 400
 
 
@@ -44,7 +44,7 @@ def weigh(problem: Problem, evidence: Evidence, sample: Sample) -> tuple[Evidenc
         problem.within(sample.threshold), runs.values, sample.scale, sample.tolerance
     )
     weights = normalised(sample.log_ratio + log_k)
-    floor = _NEGLIGIBLE * (weights**2).sum()
+    floor = sample.negligible * (weights**2).sum()
     keep = weights > floor * np.random.default_rng(0).random(len(weights))
     weights = np.maximum(weights[keep], floor)
     return runs[keep], weights / (weights.sum() or 1)
@@ -55,8 +55,11 @@ class Posterior:
 
     confirmed = True
 
-    def __init__(self, problem: Problem, evidence: Evidence, sample: Sample) -> None:
-        self._problem, self._sample = problem, sample
+    def __init__(
+        self, problem: Problem, evidence: Evidence, sample: Sample, origin: Any = None
+    ) -> None:
+        """`origin` names it in the key of a prediction. Without one, no prediction resumes."""
+        self._problem, self._sample, self._origin = problem, sample, origin
         self._evidence = evidence.of(sample.ids)
         self._runs, self._weights = weigh(problem, evidence, sample)
         if not len(self._runs):
@@ -104,6 +107,7 @@ class Posterior:
         rows, weights, sample = {}, self._weights, self._sample
         log_ratio = sample.log_ratio[np.searchsorted(self._evidence.ids, self._runs.ids)]
         ratio = None if sample.chained else normalised(log_ratio)
+        placed = partial(quantiles, ratio=ratio, tail=sample.tail, heaviest=sample.heaviest)
         for name, column in self.particles.items():
             prior = self._problem.space.priors.get(name)
             if isinstance(prior, Choice):
@@ -115,7 +119,7 @@ class Posterior:
             unbiased = 1 - (weights**2).sum()
             sd = np.sqrt(weights @ (x - mean) ** 2 / unbiased) if unbiased > 1e-9 else np.nan
             discrete = column.dtype.kind == "i"
-            levels = quantiles(x, weights, [0.025, 0.5, 0.975], discrete=discrete, ratio=ratio)
+            levels = placed(x, weights, [0.025, 0.5, 0.975], discrete=discrete)
             rows[name] = [mean, sd, *np.clip(levels, *self._problem.space.support(name))]
         columns = ["mean", "sd", "2.5%", "50%", "97.5%"]
         return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
@@ -129,6 +133,7 @@ class Posterior:
     def at(self, tolerance: Tolerance) -> "Posterior":
         """The same runs, weighed at another tolerance."""
         tolerance, sample = checked_tolerance(tolerance), self._sample
+        origin = self._then({"at": tolerance})
         if tolerance == "auto":
             pool = Pool(self._problem.within(sample.threshold), self._evidence, -sample.log_ratio)
             tolerance = pool.tolerance_for(sample.scale, ess_goal(len(sample.ids)) / sample.mixing)
@@ -138,17 +143,19 @@ class Posterior:
                 f"These Markov chains ran at tolerance {self.tolerance:.3g}, and cannot show a "
                 "wider one. Call abc again with that tolerance, or use another method."
             )
-        other = Posterior(self._problem, self._evidence, replace(sample, tolerance=tolerance))
-        return other if self.confirmed else other._regressed()
+        sample = replace(sample, tolerance=tolerance)
+        other = Posterior(self._problem, self._evidence, sample, origin)
+        return other if self.confirmed else other._regressed(origin)
 
     def adjusted(self) -> "Posterior":
         """Regression-adjusted towards tolerance 0. Its particles are not real runs."""
+        origin = self._then("adjusted")
         if not self.confirmed or self._sample.chained:
-            return self._regressed()
+            return self._regressed(origin)
         # The regression undoes the tolerance, so a wider one can be afforded, for more particles.
         pool = Pool(self._problem, self._evidence, -self._sample.log_ratio)
         wider = min(pool.tolerance_for(self._sample.scale, _ADJUSTED_GOAL), 4 * self.tolerance, 1)
-        return self.at(max(wider, self.tolerance))._regressed()
+        return self.at(max(wider, self.tolerance))._regressed(origin)
 
     def to_arviz(self) -> Any:
         """ArviZ data with one chain of equally weighted particles. Needs the `arviz` extra.
@@ -168,8 +175,12 @@ class Posterior:
             attrs={"tolerance": self.tolerance, "confirmed": int(self.confirmed)},
         )
 
-    def _regressed(self) -> "Posterior":
-        other = Posterior(self._problem, self._evidence, self._sample)
+    def _then(self, asked: Any) -> Any:
+        """The origin of a posterior that is derived from this one."""
+        return self._origin and [self._origin, asked]
+
+    def _regressed(self, origin: Any) -> "Posterior":
+        other = Posterior(self._problem, self._evidence, self._sample, origin)
         moved = adjust(
             self._problem, other._runs, self._weights, self._sample.scale, self.tolerance
         )

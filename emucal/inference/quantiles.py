@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-_TAIL = 0.05  # of the weight: the particles that say what a draw beyond them would weigh
-_HEAVIEST = 3  # the most that such a draw is taken to weigh, in typical ones
+TAIL = 0.05  # of the weight: the particles that say what a draw beyond them would weigh
+HEAVIEST = 3.0  # the most that such a draw is taken to weigh, in typical ones
 
 
 def quantiles(
@@ -16,6 +16,8 @@ def quantiles(
     *,
     discrete: bool = False,
     ratio: np.ndarray | None = None,
+    tail: float = TAIL,
+    heaviest: float = HEAVIEST,
 ) -> np.ndarray:
     """With equal weights, the i-th of n values stands at i / (n + 1).
 
@@ -26,17 +28,24 @@ def quantiles(
     if discrete:
         return np.quantile(x, levels, weights=weights, method="inverted_cdf")
     ratio = np.ones(len(x)) if ratio is None else ratio
-    lower = partial(_lower, weights=weights, ratio=ratio)
+    lower = partial(_lower, weights=weights, ratio=ratio, tail=tail, heaviest=heaviest)
     return np.array([lower(x, p) if p <= 0.5 else -lower(-x, 1 - p) for p in levels])
 
 
-def _lower(x: np.ndarray, level: float, weights: np.ndarray, ratio: np.ndarray) -> float:
+def _lower(
+    x: np.ndarray,
+    level: float,
+    weights: np.ndarray,
+    ratio: np.ndarray,
+    tail: float,
+    heaviest: float,
+) -> float:
     order, typical = np.argsort(x), weights @ weights
     x, weights, ratio = x[order], weights[order], ratio[order]
     below, room = np.cumsum(weights), typical
-    if level < _TAIL:
-        in_tail = np.diff(np.minimum(below, _TAIL), prepend=0) / _TAIL
-        room *= np.clip((in_tail @ ratio) / (weights @ ratio), 1, _HEAVIEST)
+    if level < tail:
+        in_tail = np.diff(np.minimum(below, tail), prepend=0) / tail
+        room *= np.clip((in_tail @ ratio) / (weights @ ratio), 1, heaviest)
     middles = below - weights / 2
     # The outermost particles may weigh next to nothing, so they say nothing of where the tail
     # ends. Beyond half of a typical one, it is Student's.

@@ -4,15 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from emucal.emulators.bank import Bank
 from emucal.errors import ProblemError
-from emucal.inference.guided import guided, refined
-from emucal.inference.kernel import Tolerance
+from emucal.inference.guided import guided, last_banks
+from emucal.inference.kernel import Tolerance, log_kernel
 from emucal.inference.mcmc import mcmc
-from emucal.inference.pool import Sample, hopeless
+from emucal.inference.pool import hopeless
 from emucal.inference.posterior import weigh
 from emucal.inference.rejection import rejection
+from emucal.inference.sample import Sample
 from emucal.inference.smc import smc
+from emucal.matching.population import survey
 from emucal.matching.region import Match
+from emucal.matching.rules import Emulated
 from emucal.matching.waves import emulated_waves
 from emucal.problem.stage import Done, History, Plan
 from emucal.problem.state import from_state, to_state
@@ -43,11 +47,15 @@ def calibrate(
         region = rounds[0].state["region"]
     else:
         step = hopeless(history, tolerance) or emulated_waves(history, 3.0, start, before_abc=True)
-        if isinstance(step, Plan) or "no_match" in step.state:
+        begun = history.count("abc")  # by another version, whose runs are then left to decide
+        if isinstance(step, Plan) or ("no_match" in step.state and not begun):
             return step
-        if history.left <= 0:
+        if history.left <= 0 and not begun:
             raise ProblemError(f"The waves took {history.used} runs; ABC needs a larger budget.")
-        region = step.state["region"]
+        if "no_match" in step.state:
+            region = to_state(Match.whole_prior(history.problem.space))
+        else:
+            region = step.state["region"]
     match = history.remember("region", from_state, Match, region)
 
     step = _sample(history, match, "guided", tolerance, None, learned)
@@ -55,9 +63,27 @@ def calibrate(
         return step if rounds else replace(step, state=step.state | {"region": region})
     if "posterior" in step.state:
         sample = from_state(Sample, step.state["posterior"])
-        particles, _ = weigh(history.problem, history.evidence, sample)
-        match = refined(history, match, particles, sample.tolerance)
+        match = refined(history, match, last_banks(history), sample)
     return Done(step.state | {"region": to_state(match)}, match.population.volume, step.ess)
+
+
+def refined(history: History, match: Match, banks: list[Bank], sample: Sample) -> Match:
+    """The region with ABC's last emulators as its newest waves, and wide enough for every match.
+
+    A particle that matches only by the tolerance widens it no more than the tolerance explains.
+    """
+    problem, space = history.problem, history.problem.space
+    assert isinstance(match.rule, Emulated)
+    rule, (particles, _) = match.rule.with_waves(banks), weigh(problem, history.evidence, sample)
+    needed = rule.score(space, particles.positions) / rule.cutoff / 0.9
+    if sample.tolerance > 0:
+        exact = log_kernel(problem, particles.values, sample.scale, 0) > np.log(0.01)
+        needed = np.where(exact, needed, np.minimum(needed, np.hypot(1, min(sample.tolerance, 1))))
+    rule = replace(rule, stretch=max(1, needed.max()))
+    population = survey(space, rule, history.rng)
+    if population.volume == 0:  # too small for the search to find, though it holds the particles
+        return match
+    return Match(rule, population, match.waves, f"{match.stop_reason}; ABC's runs then refined it")
 
 
 def _sample(

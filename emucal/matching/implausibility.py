@@ -1,13 +1,15 @@
 """Implausibility: I = gap / sqrt(V_observation + V_discrepancy + V_ensemble + V_emulator)."""
 
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import special, stats
 
 from emucal.emulators.bank import Bank, Component
-from emucal.emulators.emulator import Prediction
 from emucal.emulators.gaussian import log_hit
+from emucal.emulators.protocol import Prediction, decide
+from emucal.problem.state import Array
 
 _LEAST_VIABLE = 0.1  # below this relative chance of a good run, a point is implausible
 _MOST_JOINT_INFLATION = 3.0
@@ -25,33 +27,63 @@ def widening(cutoff: float, tests: int) -> float:
     return float(-special.ndtri_exp(special.log_ndtr(-cutoff) - np.log(max(tests, 1))) / cutoff)
 
 
-class Screen:
-    """The tests of one bank. Scores are divided by the widening, to compare with the cutoff.
+@dataclass(frozen=True)
+class Joint:
+    """The test of a series as a whole, with its correlated noise."""
 
-    Each valid emulator is a test, and so is each series as a whole, with its correlated noise.
+    at: Array  # its components in the bank
+    correlation: Array
+    inflation: float
+    limit: float  # the squared Mahalanobis distance that scores the cutoff
+
+    @classmethod
+    def of(cls, bank: Bank, at: np.ndarray, tail: float) -> "Joint":
+        # Noise that is nearly confined to a line here may bend away from it elsewhere.
+        correlation = 0.9 * bank.correlation[np.ix_(at, at)] + 0.1 * np.eye(len(at))
+        z = np.array([bank.components[i].emulator.leave_one_out().residuals for i in at])
+        distance = (z * np.linalg.solve(correlation, z)).sum(axis=0)
+        inflation = float(np.sqrt(max(1, distance.max() / stats.chi2.isf(0.005, len(at)))))
+        return cls(at, correlation, inflation, float(stats.chi2.isf(tail, len(at))))
+
+
+@dataclass(frozen=True)
+class Screen:
+    """The tests of one bank: each valid emulator, each series as a whole, and failures.
+
+    Its fields are all that a score depends on. Only `of` may use a constant.
     """
 
-    def __init__(self, bank: Bank, cutoff: float) -> None:
-        self.bank, self.cutoff = bank, cutoff
+    bank: Bank
+    cutoff: float
+    loose: float  # once the wave is not the newest, it binds only at this multiple of the cutoff
+    widening: float  # divides each emulator's score, to compare with the cutoff
+    joint: list[Joint]
+    least_viable: float
+
+    @classmethod
+    def of(cls, bank: Bank, cutoff: float) -> "Screen":
         # An early emulator is overconfident now and then, and a nested region would never recover.
-        # So once a wave is not the newest it binds only at this multiple of the cutoff: 7 for 3,
-        # and more if it saw few runs.
-        self.loose = 7 / 3 * (1 + 15 / max(len(bank.ids), 15))
-        valid = np.array([component.emulator.valid for component in bank.components])
-        self.components = [bank.components[i] for i in np.flatnonzero(valid)]
-        joint = [at[valid[at]] for at in bank.members() if valid[at].sum() > 1]
-        self.widening = widening(cutoff, len(self.components) + len(joint))
-        self._tail = 2 * special.ndtr(-min(cutoff * self.widening, 30))
-        self._joint = [(at, self._joint_inflation(at)) for at in joint]
-        self._joint = [(at, by) for at, by in self._joint if by <= _MOST_JOINT_INFLATION]
+        # So an older wave binds at 7 for a cutoff of 3, and at more if it saw few runs.
+        loose = 7 / 3 * (1 + 15 / max(len(bank.ids), 15))
+        valid = np.array([component.valid for component in bank.components])
+        series = [at[valid[at]] for at in bank.members() if valid[at].sum() > 1]
+        wider = widening(cutoff, int(valid.sum()) + len(series))
+        tail = 2 * special.ndtr(-min(cutoff * wider, 30))
+        joint = [Joint.of(bank, at, tail) for at in series]
+        joint = [test for test in joint if test.inflation <= _MOST_JOINT_INFLATION]
+        return cls(bank, cutoff, loose, wider, joint, _LEAST_VIABLE)
+
+    @cached_property
+    def components(self) -> list[Component]:
+        return [component for component in self.bank.components if component.valid]
 
     def scores(self, features: np.ndarray) -> dict[str, np.ndarray]:
         """Every test's score at every point."""
         x = self.bank.inputs(features)
         scores = {c.name: self._score(c, *c.emulator.predict(x)) for c in self.components}
-        for at, inflation in self._joint:
-            name = self.bank.components[at[0]].name + " and the rest of its series"
-            scores[name] = self._joint_score(x, at, inflation)
+        for test in self.joint:
+            name = self.bank.components[test.at[0]].name + " and the rest of its series"
+            scores[name] = self._joint_score(x, test)
         if self.bank.viability is not None:
             scores[FAILURES] = self._viability_score(features)
         return scores
@@ -63,9 +95,10 @@ class Screen:
         """`worst(features) < bound`, dropping candidates test by test."""
         x, alive = self.bank.inputs(features), np.arange(len(features))
         for c in self.components:
-            alive = alive[c.emulator.decide(x.take(alive, axis=0), partial(self._judge, c, bound))]
-        for at, inflation in self._joint:
-            alive = alive[self._joint_score(x[alive], at, inflation) < bound]
+            judge = partial(self._judge, c, bound)
+            alive = alive[decide(c.emulator, x.take(alive, axis=0), judge)]
+        for test in self.joint:
+            alive = alive[self._joint_score(x[alive], test) < bound]
         if self.bank.viability is not None and bound <= 2 * self.cutoff:
             alive = alive[self._viability_score(features[alive]) < bound]
         passed = np.zeros(len(features), dtype=bool)
@@ -87,31 +120,22 @@ class Screen:
     ) -> np.ndarray:
         gap = mean - np.clip(mean, c.low, c.high)
         stated = np.where(gap < 0, c.stated_below, c.stated_above)
-        variance = stated + c.truncation + c.emulator.inflation**2 * (ensemble + emulator)
+        variance = stated + c.truncation + c.inflation**2 * (ensemble + emulator)
         return implausibility(gap, variance) / self.widening
 
     def _viability_score(self, features: np.ndarray) -> np.ndarray:
         """At most twice the cutoff, so that failures alone never rule a point out firmly."""
-        viable = np.maximum(self.bank.viable(features), _LEAST_VIABLE**2)
-        return self.cutoff * np.log(viable) / np.log(_LEAST_VIABLE)
+        viable = np.maximum(self.bank.viable(features), self.least_viable**2)
+        return self.cutoff * np.log(viable) / np.log(self.least_viable)
 
-    def _joint_score(self, x: np.ndarray, at: np.ndarray, inflation: float) -> np.ndarray:
+    def _joint_score(self, x: np.ndarray, test: Joint) -> np.ndarray:
         """The Mahalanobis distance, scaled so that its chi-square's tail falls at the cutoff."""
-        components = [self.bank.components[i] for i in at]
+        components = [self.bank.components[i] for i in test.at]
         mean, ensemble, emulator = np.stack([c.emulator.predict(x) for c in components], axis=1)
         target = np.array([c.low for c in components])
-        blur = self.bank.stated[np.ix_(at, at)].copy()
+        blur = self.bank.stated[np.ix_(test.at, test.at)].copy()
         wider = [max(c.stated_below, c.stated_above) + c.truncation for c in components]
         np.fill_diagonal(blur, np.maximum(blur.diagonal(), wider))
-        sd, correlation = inflation * np.sqrt(ensemble + emulator), self._correlation(at)
-        _, distance = log_hit(mean, sd, correlation, blur, target, target)
-        return self.cutoff * np.sqrt(distance / stats.chi2.isf(self._tail, len(at)))
-
-    def _correlation(self, at: np.ndarray) -> np.ndarray:
-        # Noise that is nearly confined to a line here may bend away from it elsewhere.
-        return 0.9 * self.bank.correlation[np.ix_(at, at)] + 0.1 * np.eye(len(at))
-
-    def _joint_inflation(self, at: np.ndarray) -> float:
-        z = np.array([self.bank.components[i].emulator.residuals for i in at])
-        distance = (z * np.linalg.solve(self._correlation(at), z)).sum(axis=0)
-        return float(np.sqrt(max(1, distance.max() / stats.chi2.isf(0.005, len(at)))))
+        sd = test.inflation * np.sqrt(ensemble + emulator)
+        _, distance = log_hit(mean, sd, test.correlation, blur, target, target)
+        return self.cutoff * np.sqrt(distance / test.limit)

@@ -19,7 +19,9 @@ def no_match(message: str, targets: list[str]) -> State:
     return {"message": message, "targets": targets}
 
 
-def explain_empty(problem: Problem, runs: Evidence, rule: Emulated, best: Population) -> State:
+def explain_empty(
+    problem: Problem, runs: Evidence, rule: Emulated, best: Population, doubt: str = ""
+) -> State:
     """Blame the targets that rule out the least implausible point."""
     point = best.points[[rule.score(problem.space, best.points).argmin()]]
     features = problem.space.features(point)
@@ -40,7 +42,7 @@ def explain_empty(problem: Problem, runs: Evidence, rule: Emulated, best: Popula
     doubtful = [name for name in blamed if name not in alone or alone[name].min() >= rule.cutoff]
     # Among targets that are emulated together, only the runs can single one out.
     doubtful = [name for name in far_off(problem, runs) if name in blamed] or doubtful
-    return explain(problem, runs, blamed, doubtful, point, scores)
+    return explain(problem, runs, blamed, doubtful, point, scores, doubt)
 
 
 def explain(
@@ -50,10 +52,11 @@ def explain(
     doubtful: list[str],
     point: np.ndarray,
     scores: dict[str, float],
+    doubt: str = "",
 ) -> State:
     """`scores` are the targets' implausibilities at `point`, the least implausible one.
 
-    The `doubtful` ones may be out of reach even on their own.
+    The `doubtful` ones may be out of reach even on their own. `doubt` is a remark on `point`.
     """
     named = [name for name in blamed if name in problem.targets]
     missed = out_of_reach(problem, runs, [name for name in named if name in doubtful])
@@ -66,7 +69,7 @@ def explain(
             lines.append(f"These targets conflict: even the best parameters miss {by}.")
     where = problem.space.frame(point).iloc[0].items()
     at = ", ".join(f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}" for k, v in where)
-    lines += [f"The least implausible point is {at}.", ADVICE]
+    lines += [f"The least implausible point is {at}. {doubt}".strip(), ADVICE]
     return no_match("\n".join(["Nothing in the prior fits the targets.", *lines]), missed or named)
 
 

@@ -106,6 +106,7 @@ class _Waves:
         size = _PUBLISHED_WAVE if options.published else wave_size(space, self.history.budget)
         size = self.history.filled(max(size, options.points))
         scored, ensembles, reason = np.zeros(0, dtype=int), list[Evidence](), "the budget is spent"
+        errors = 0.0, 0.0  # of the last two volumes
         while True:
             extra = options.points * self.replicates if options.published or not ensembles else 0
             n = min(size, self.left - extra)
@@ -121,7 +122,9 @@ class _Waves:
                 runs = runs[box.holds(space, runs.positions)]
             scores, row = self._score(runs.positions, runs.values, np.ones(len(runs)), ensembles)
             before, box = box, self._next_box(box, runs, scores, np.isin(runs.ids, newest))
-            self._record(row, self._population(box).volume)
+            population = self._population(box)
+            self._record(row, population.volume)
+            errors = errors[1], population.volume_error
             volumes = [1.0, *(row["volume"] for row in self.rows)]
             if volumes[-1] == 0:
                 reason = "the region is empty"
@@ -131,7 +134,8 @@ class _Waves:
                 continue
             if len(newest) < size / 2:  # made under a smaller budget, so it showed little
                 continue
-            if len(self.rows) > 1 and volumes[-1] > STILL_SHRINKING * volumes[-2]:
+            at_least = volumes[-1] - 2 * math.hypot(*errors)
+            if len(self.rows) > 1 and at_least > STILL_SHRINKING * volumes[-2]:
                 reason = "the region stopped shrinking"
                 break
         return self._match(box, reason)
@@ -302,7 +306,8 @@ class _Waves:
         points = rule.place(space, rng.random((_draws(space), space.dimension)))
         allowed = space.allowed(points)
         volume = min(rule.share(space) * allowed.mean() / space.allowed_share, 1.0)
-        return Population(points[allowed][:SIZE] if volume else rule.points, volume)
+        error = rule.share(space) * allowed.std() / np.sqrt(len(points)) / space.allowed_share
+        return Population(points[allowed][:SIZE] if volume else rule.points, volume, float(error))
 
     def _record(self, row: dict[str, Any], volume: float) -> None:
         runs = self.used - sum(earlier["runs"] for earlier in self.rows)

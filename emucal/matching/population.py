@@ -36,6 +36,7 @@ class Population:
 
     points: Array
     volume: float
+    volume_error: float = 0.0  # its standard error
 
 
 def within(space: Space, rule: Rule, positions: np.ndarray, bound: float) -> np.ndarray:
@@ -52,12 +53,20 @@ def survey(space: Space, rule: Rule, rng: np.random.Generator) -> Population:
         drawn += _CHUNK
         if (len(found) + 3) * _MOST_DRAWS / drawn < _ENOUGH:
             return _ladder(space, rule, rng)
-    return Population(found[:SIZE], min(len(found) / drawn / space.allowed_share, 1.0))
+    share = len(found) / drawn
+    error = float(np.sqrt(share * (1 - share) / drawn))
+    volume = min(share / space.allowed_share, 1.0)
+    return Population(found[:SIZE], volume, error / space.allowed_share)
 
 
 def _ladder(space: Space, rule: Rule, rng: np.random.Generator) -> Population:
-    """Subset simulation: the volume is the product of the shares kept at each rung."""
+    """Subset simulation: the volume is the product of the shares kept at each rung.
+
+    The first draws are independent, and each adds to the volume what its descendants do. So the
+    spread of the families' sizes gives the error, however well or badly the points have mixed.
+    """
     points, volume, last = space.draw(min(4 * SIZE, _affordable(space)), rng), 1.0, np.inf
+    roots = family = np.arange(len(points))
     for _ in range(_MOST_RUNGS):
         score = rule.score(space, points)
         rung = np.sort(score)[int(_KEPT * len(score))]
@@ -68,9 +77,11 @@ def _ladder(space: Space, rule: Rule, rng: np.random.Generator) -> Population:
         if not keep.any() or (stalled and score.min() >= rule.cutoff):
             break
         volume, last = volume * keep.mean(), bound
-        points = spread(space, rule, bound, points[keep], SIZE, rng)
+        shares = np.bincount(family[keep], minlength=len(roots)) / keep.sum()
+        points, parents = _spread(space, rule, bound, points[keep], SIZE, rng)
+        family = family[keep][parents]
         if bound == rule.cutoff:
-            return Population(points, volume)
+            return Population(points, volume, float(volume * np.sqrt(len(roots) * shares.var())))
     return Population(points[:SIZE], 0.0)
 
 
@@ -92,16 +103,29 @@ def spread(
     Jumps to an envelope's draws carry points between disconnected parts, in the right
     proportions. Steps along the difference of two points follow whatever shape a part has.
     """
+    return _spread(space, rule, bound, points, n, rng, steps)[0]
+
+
+def _spread(
+    space: Space,
+    rule: Rule,
+    bound: float,
+    points: np.ndarray,
+    n: int,
+    rng: np.random.Generator,
+    steps: int = 9,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The new points, and the row of `points` that each started from."""
     # An envelope flatters the points that it was fitted to, which would draw the population
     # inwards and inflate the volume. So each half moves by the other half's envelope.
-    halves = np.array_split(
-        rng.permutation(np.resize(points, (max(len(points), 2), space.dimension))), 2
-    )
+    halves = np.array_split(rng.permutation(max(len(points), 2)) % len(points), 2)
+    starts = [np.resize(halves[0], n - n // 2), np.resize(halves[1], n // 2)]
     moved = [
-        _move(space, rule, bound, np.resize(own, (size, space.dimension)), other, rng, steps)
-        for own, other, size in zip(halves, halves[::-1], (n - n // 2, n // 2), strict=True)
+        _move(space, rule, bound, points[own], points[other], rng, steps)
+        for own, other in zip(starts, halves[::-1], strict=True)
     ]
-    return rng.permutation(np.vstack(moved))
+    order = rng.permutation(n)
+    return np.vstack(moved)[order], np.concatenate(starts)[order]
 
 
 def _move(

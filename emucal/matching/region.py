@@ -49,13 +49,19 @@ class Match:
 class Region:
     """The parameter values that history matching has not ruled out."""
 
-    def __init__(self, space: Space, match: Match, made_for: dict[str, Any]) -> None:
+    def __init__(self, space: Space, match: Match, made_for: dict[str, Any], origin: Any) -> None:
         self._space, self._match, self._made_for = space, match, made_for  # a problem's spec
+        self._origin = origin  # names it in the key of a call that starts from it
 
     @property
     def volume(self) -> float:
         """The share of the prior's mass that is in the region."""
         return self._match.population.volume
+
+    @property
+    def volume_error(self) -> float:
+        """The standard error of `volume`, which is found by sampling; 0 where it is exact."""
+        return self._match.population.volume_error
 
     @property
     def stop_reason(self) -> str:

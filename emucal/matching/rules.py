@@ -1,7 +1,7 @@
 """The rules that say where a region is."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Annotated, Literal
 
 import numpy as np
@@ -15,22 +15,26 @@ from emucal.problem.space import Space
 
 @dataclass(frozen=True)
 class Emulated:
-    """The waves' banks, oldest first. With none, it is the whole prior.
+    """The waves' screens, oldest first. With none, it is the whole prior.
 
     `stretch` divides every score, to take in matches that were found beyond the edge.
     """
 
-    banks: list[Bank] = field(default_factory=list)
+    screens: list[Screen] = field(default_factory=list)
     cutoff: float = 3.0
     stretch: float = 1.0
     kind: Literal["emulated"] = "emulated"
 
-    @cached_property
-    def screens(self) -> list[Screen]:
-        return [Screen(bank, self.cutoff) for bank in self.banks]
+    @classmethod
+    def of(cls, banks: Iterable[Bank], cutoff: float = 3.0) -> "Emulated":
+        return cls(cutoff=cutoff).with_waves(banks)
 
-    def with_wave(self, bank: Bank) -> "Emulated":
-        return replace(self, banks=[*self.banks, bank])
+    @property
+    def banks(self) -> list[Bank]:
+        return [screen.bank for screen in self.screens]
+
+    def with_waves(self, banks: Iterable[Bank]) -> "Emulated":
+        return replace(self, screens=self.screens + [Screen.of(b, self.cutoff) for b in banks])
 
     def score(self, space: Space, positions: np.ndarray) -> np.ndarray:
         features = space.features(positions)
@@ -39,7 +43,7 @@ class Emulated:
         return np.max([scores[-1], *firm], axis=0) / self.stretch
 
     def passes(self, space: Space, positions: np.ndarray, bound: float) -> np.ndarray:
-        if not self.banks:
+        if not self.screens:
             return np.ones(len(positions), dtype=bool)
         features, bound = space.features(positions), bound * self.stretch
         passed = self.screens[-1].passes(features, bound)

@@ -1,5 +1,6 @@
 """Emulated history matching: design, run, fit, validate, screen, and again."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from emucal.emulators.bank import Bank, fit_bank
+from emucal.emulators.emulator import fit_emulator
+from emucal.emulators.protocol import Fitter
 from emucal.matching.designs import latin_hypercube, maximin
+from emucal.matching.hope import UNTESTED, hopes, is_tested
+from emucal.matching.implausibility import Screen
 from emucal.matching.no_match import explain_empty
 from emucal.matching.population import Population, survey
 from emucal.matching.region import Match
@@ -21,14 +26,22 @@ _MOST_TRAINING = 400
 STILL_SHRINKING = 0.9  # a wave that leaves more of the region than this has done nothing
 _WORTH_A_WAVE = 0.5  # the same before ABC, whose rounds also refit and yield particles besides
 _SMALL_SHARE = 0.05  # of the denominator; below it, a perfect emulator would change little
+_MOST_EMPTY = 6  # waves in a row, should the best hope keep moving
+_WITNESSES = 600  # points of a region that are stored, to see how many survive the next wave
 
 
 @dataclass(frozen=True)
 class Wave:
     """What one wave's runs taught. It is stored with the next plan."""
 
-    bank: Bank
+    screen: Screen
     row: dict[str, Any]
+
+
+def rule_after(waves: Sequence[Wave]) -> Emulated:
+    """A wave that left nothing binds no later one: it is put to the test, and replaced."""
+    kept = [wave.screen for wave in waves if wave.row["volume"] > 0 or wave is waves[-1]]
+    return Emulated(kept, waves[-1].screen.cutoff)
 
 
 def wave_size(space: Space, budget: int) -> int:
@@ -37,40 +50,59 @@ def wave_size(space: Space, budget: int) -> int:
 
 
 def emulated_waves(
-    history: History, cutoff: float, start: np.ndarray | None = None, *, before_abc: bool = False
+    history: History,
+    cutoff: float,
+    start: np.ndarray | None = None,
+    *,
+    before_abc: bool = False,
+    fit: Fitter = fit_emulator,
 ) -> Plan | Done:
-    problem, space = history.problem, history.problem.space
+    problem, space, runs = history.problem, history.problem.space, history.evidence
     budget = history.budget // 2 if before_abc else history.budget
     size, left = min(history.filled(wave_size(space, budget)), budget), budget - history.used
-    if not history.batches:
+    if not history.used:
         plan = _first_wave(history, size)
         return plan if start is None else _seeded(history, plan, start)
 
-    waves = [
-        history.remember(("wave", i), from_state, Wave, batch.state["wave"])
-        for i, batch in enumerate(history.batches[1:])
-    ]
-    # A wave that left nothing binds no one: it is put to the test by one more, and replaced.
-    rule = Emulated([wave.bank for wave in waves if wave.row["volume"] > 0], cutoff)
-    near = rule.firm_score(space, history.evidence.positions)
-    bank = fit_bank(problem, training_runs(space, history.evidence, near))
-    bank = bank.with_floor(history.evidence)
-    rule = rule.with_wave(bank)
-    population = survey(space, rule, history.rng)
-    row, emulator_share = _describe(problem, bank, population, len(history.batches[-1].ids))
-    rows = [*(wave.row for wave in waves), row]
+    stored = [wave for batch in history.batches for wave in batch.state.get("waves", [])]
+    waves = [history.remember(("wave", i), from_state, Wave, w) for i, w in enumerate(stored)]
+    points = np.array(history.batches[-1].state.get("points", []) if history.batches else [])
+    # The newest batch has yet to be learnt from, and so have the waves of another version.
+    for batch in history.batches[-1:] or [b for b in history.inherited if "wave" in b.stage]:
+        seen = runs if len(waves) + 1 == history.count("wave") else runs[runs.ids <= batch.ids[-1]]
+        older = Emulated([wave.screen for wave in waves if wave.row["volume"] > 0], cutoff)
+        training = training_runs(space, seen, older.firm_score(space, seen.positions))
+        bank = fit_bank(problem, training, fit=fit).with_floor(seen)
+        rule = older.with_waves([bank])
+        population = survey(space, rule, history.rng)
+        row, emulator_share = _describe(problem, bank, population, len(batch.ids))
+        waves.append(Wave(rule.screens[-1], row))
+        before, points = points, population.points[:_WITNESSES]
+    rows = [wave.row for wave in waves]
 
-    reason = _stop_reason([row["volume"] for row in rows], emulator_share, before_abc)
-    if reason is None and left < size / 2:
+    reason, tested = None, True
+    if population.volume == 0:
+        tested = is_tested(space, rule, population, runs.positions)
+        empty = next((i for i, row in enumerate(rows[::-1]) if row["volume"] > 0), len(rows))
+        if (tested and empty > 1) or empty >= _MOST_EMPTY:
+            reason = "the region is empty"
+        # A test needs fewer runs than a wave. It may take half of ABC's, which needs a region.
+        size, left = history.filled(size // 2), left + (history.budget - budget) // 2
+    elif len(rows) > 1 and rows[-2]["volume"] > 0:
+        kept = _least_kept(space, older, before, rule, population.points)
+        reason = _stop_reason(len(rows), kept, emulator_share, before_abc)
+    if reason is None and (left < size / 2 or history.count("abc")):
         reason = "ABC needs the rest of the budget" if before_abc else "the budget is spent"
     if reason is None:
-        positions = _design(history, bank, population, left if left < 1.5 * size else size)
-        state = {"wave": to_state(Wave(bank, row))}
+        positions = _design(history, rule, population, left if left < 1.5 * size else size)
+        state = {"waves": [to_state(wave) for wave in waves[len(stored) :]], "points": points}
         return Plan(f"wave {len(rows) + 1}", positions, state, population.volume or None)
-    state = {"region": to_state(Match(rule, population, rows, reason))}
+    result = {"region": to_state(Match(rule, population, rows, reason))}
     if population.volume == 0:
-        state["no_match"] = explain_empty(problem, history.evidence, rule, population)
-    return Done(state, population.volume)
+        result["no_match"] = explain_empty(
+            problem, runs, rule, population, "" if tested else UNTESTED
+        )
+    return Done(result, population.volume)
 
 
 def training_runs(space: Space, runs: Evidence, firm_score: np.ndarray) -> Evidence:
@@ -114,27 +146,45 @@ def _seeded(history: History, plan: Plan, start: np.ndarray) -> Plan:
     return Plan(plan.stage, positions, {"start": space.params(start[None])[0]})
 
 
-def _design(history: History, bank: Bank, population: Population, n: int) -> np.ndarray:
-    """Maximin among the survivors, thinned where runs tend to fail."""
-    space = history.problem.space
+def _design(history: History, rule: Emulated, population: Population, n: int) -> np.ndarray:
+    """Maximin among the survivors, thinned where runs tend to fail.
+
+    If there are none, half go to the best hopes, and half among the least implausible points.
+    """
+    space, bank = history.problem.space, rule.banks[-1]
     features = space.features(population.points)
     luck = history.rng.random(len(features)) / np.maximum(bank.viable(features), 0.01) ** 2
     # Few candidates a point: with many, maximin would choose only the region's outer corners.
     pool = np.argsort(luck)[: 8 * n]
     known = space.features(history.evidence.of(bank.ids).positions)
-    return population.points[pool[maximin(features[pool], n, known)]]
+    design = population.points[pool[maximin(features[pool], n, known)]]
+    if population.volume == 0:
+        design[n // 2 :] = hopes(space, rule, population, n - n // 2)
+    return design
 
 
-def _stop_reason(volumes: list[float], emulator_share: float, before_abc: bool) -> str | None:
-    if len(volumes) < 2:
-        return None
-    if volumes[-1] == 0 or volumes[-2] == 0:
-        return "the region is empty" if volumes[-1] == volumes[-2] else None
+def _least_kept(
+    space: Space, old: Emulated, old_points: np.ndarray, new: Emulated, new_points: np.ndarray
+) -> float:
+    """The new region's volume over the old one's, less two standard errors.
+
+    Each region's own points measure its share in what the two have in common. That is far more
+    exact than the two volumes, however small they are.
+    """
+    survive = new.passes(space, old_points, new.cutoff)
+    were_in = old.passes(space, new_points, old.cutoff)
+    if not (survive.any() and were_in.any()):
+        return 0.0
+    error = np.sqrt(sum((1 - each.mean()) / each.sum() for each in (survive, were_in)))
+    return float(survive.mean() / were_in.mean() * np.exp(-2 * error))
+
+
+def _stop_reason(waves: int, kept: float, emulator_share: float, before_abc: bool) -> str | None:
     if emulator_share < _SMALL_SHARE:
         return "the emulators' variance is small beside the other terms"
-    if len(volumes) > 2 and volumes[-1] > STILL_SHRINKING * volumes[-2]:
+    if waves > 2 and kept > STILL_SHRINKING:
         return "the region stopped shrinking"
-    if before_abc and volumes[-1] > _WORTH_A_WAVE * volumes[-2]:
+    if before_abc and kept > _WORTH_A_WAVE:
         return "another wave would cost ABC more than it saves"
     return None
 
@@ -143,7 +193,7 @@ def _describe(
     problem: Problem, bank: Bank, population: Population, runs: int
 ) -> tuple[dict[str, Any], float]:
     """The wave's row, and the emulator's largest share of any output's denominator."""
-    failed = [c.name for c in bank.components if not c.emulator.valid]
+    failed = [c.name for c in bank.components if not c.valid]
     emulated = {int(column) for basis in bank.bases for column in basis.columns}
     unfitted = [name for name, at in problem.columns.items() if emulated.isdisjoint(at.tolist())]
     notes = [f"sat out: {', '.join(failed)}"] * bool(failed)
@@ -153,7 +203,7 @@ def _describe(
         return row, 1.0
 
     _, ensemble, emulator = bank.predict(problem.space.features(population.points[:300]))
-    inflation = np.array([c.emulator.inflation**2 for c in bank.components])
+    inflation = np.array([c.inflation**2 for c in bank.components])
     observed = np.concatenate(
         [
             np.full(basis.vectors.shape[1], problem.observed_share(basis.columns))
@@ -170,10 +220,6 @@ def _describe(
     total = sum(terms.values())
     row |= {name: float(np.mean(term / total)) for name, term in terms.items()}
     owners = np.array(problem.space.feature_owners)
-    used = {
-        name
-        for c in bank.components
-        for name in owners[np.isfinite(c.emulator.hyper.lengthscales)].tolist()
-    }
+    used = {name for c in bank.components for name in owners[~c.emulator.idle].tolist()}
     row["idle"] = ", ".join(name for name in problem.space.priors if name not in used)
     return row, 1.0 if failed else float(np.max(terms["v_emulator"] / total))

@@ -2,6 +2,12 @@
 
 A stage is a pure function. It never calls the simulator, and what it must remember goes in the
 JSON `state` of its plan, so that a study resumes from the ledger alone.
+
+That state is the stage's own, and is read only by the version of the stage that wrote it. But these
+keys are data, which keep their form under every version:
+
+- "log_total": the batch's runs are particles; see `inference/pool.py`
+- "waves", "region", "bank" and "start": what an unfinished call shows; see `report/snapshot.py`
 """
 
 from collections.abc import Callable, Sequence
@@ -23,22 +29,29 @@ class Batch:
     stage: str
     state: State
     ids: np.ndarray
+    version: int = 1  # of the stage that planned it
 
 
 @dataclass(frozen=True)
 class History:
     problem: Problem
     evidence: Evidence  # every finished run of the study, whichever call made it
-    batches: Sequence[Batch]  # of this call
+    batches: Sequence[Batch]  # of this call, by this version of the stage
     budget: int
     rng: np.random.Generator
     outputs: Callable[[int], dict[str, Any]]  # all that a good run returned, by its id
     batch_size: int = 1
     cache: dict[Any, Any] = field(default_factory=dict)  # saves time; never changes a result
+    # The call's batches before those, by other versions. Of their state only "log_total" is left.
+    inherited: Sequence[Batch] = ()
+
+    @property
+    def every_batch(self) -> list[Batch]:
+        return [*self.inherited, *self.batches]
 
     @property
     def used(self) -> int:
-        return sum(len(batch.ids) for batch in self.batches)
+        return sum(len(batch.ids) for batch in self.every_batch)
 
     @property
     def left(self) -> int:
@@ -55,6 +68,10 @@ class History:
 
     def staged(self, prefix: str) -> list[Batch]:
         return [batch for batch in self.batches if batch.stage.startswith(prefix)]
+
+    def count(self, prefix: str) -> int:
+        """How many batches of a stage the call has made, inherited ones included."""
+        return sum(batch.stage.startswith(prefix) for batch in self.every_batch)
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from emucal.matching.region import Region
 from emucal.problem.problem import Problem
 from emucal.report.diagnosis import THIN_ESS
 from emucal.report.finding import listed
-from emucal.runs.ledger import dumps
 from emucal.search.fit import Fit
 from emucal.search.objective import unitless
+from emucal.store.text import dumps
 
 _NEARLY_ALL = 0.9
 

@@ -106,7 +106,7 @@ def _large_tolerance(study: Snapshot) -> list[Finding]:
 
 
 def _weak_emulators(study: Snapshot) -> list[Finding]:
-    failed = [c.name for c in study.bank.components if not c.emulator.valid] if study.bank else []
+    failed = [c.name for c in study.bank.components if not c.valid] if study.bank else []
     names = tuple(dict.fromkeys(name for test in failed for name in owners(study.problem, test)))
     if not names:
         return []

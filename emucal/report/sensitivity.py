@@ -61,7 +61,7 @@ def _indices(
     first, total, doubt, whole = np.zeros(count), np.zeros(count), 0.0, 0.0
     for y in (left * singular).T[varies][:_MOST_COMPONENTS]:
         emulator = fit_emulator(x, y)
-        f = np.split(emulator.mean(points)[None], count + 2, axis=1)
+        f = np.split(emulator.predict(points).mean[None], count + 2, axis=1)
         if (variance := np.var(f[:2])) > 0:
             # scipy cannot take a single parameter, so B, which changes them all, comes along.
             parts = {"f_A": f[0], "f_B": f[1], "f_AB": np.array([*f[2:], f[1]])}

@@ -8,21 +8,20 @@ import numpy as np
 from emucal.emulators.bank import Bank
 from emucal.engine.engine import Engine
 from emucal.errors import NoMatch
-from emucal.inference.guided import Round
-from emucal.inference.pool import Sample
 from emucal.inference.posterior import Posterior
+from emucal.inference.sample import Sample
 from emucal.matching.population import survey
 from emucal.matching.region import Match, Region
 from emucal.matching.rules import Emulated
-from emucal.matching.waves import Wave
+from emucal.matching.waves import Wave, rule_after
 from emucal.problem.problem import Evidence, Problem
 from emucal.problem.stage import State
 from emucal.problem.state import from_state
 from emucal.progress import Status
-from emucal.runs.ledger import Call
-from emucal.runs.table import Runs
 from emucal.search.fit import Fit, stored_fit
 from emucal.search.objective import Objective
+from emucal.store.ledger import Call
+from emucal.store.table import Runs
 
 
 @dataclass(frozen=True)
@@ -71,19 +70,20 @@ def snapshot(engine: Engine) -> Snapshot:
     status, state = engine.status(call), result or {}
     posterior = None
     if "posterior" in state:
-        posterior = Posterior(problem, evidence, from_state(Sample, state["posterior"]))
+        sample = from_state(Sample, state["posterior"])
+        posterior = Posterior(problem, evidence, sample, state["origins"]["posterior"])
 
-    match = _match(engine, call, state)
+    region = _region(engine, call, state)
+    match = region._match if region else None
     rule = match.rule if match else None
     by_wave, bank = [], None
     if match and isinstance(rule, Emulated) and rule.banks:
         # A wave that left nothing was replaced by the next, unless it was the last.
         count = min(sum(row["volume"] > 0 for row in match.waves[:-1]) + 1, len(rule.banks))
-        by_wave = [Emulated(rule.banks[: i + 1], rule.cutoff) for i in range(count)]
+        by_wave = [Emulated(rule.screens[: i + 1], rule.cutoff) for i in range(count)]
         bank = rule.banks[-1]
-    if "round" in (last := ledger.state(call, last=True)):
-        bank = from_state(Round, last["round"]).guide.bank
-    region = Region(problem.space, match, engine.spec) if match else None
+    if "bank" in (last := ledger.state(call, last=True)):
+        bank = from_state(Bank, last["bank"])
     settings |= call.key | call.options | {"start": ledger.state(call, last=False).get("start")}
     finished = result is not None
     return Snapshot(
@@ -126,19 +126,20 @@ def _search(engine: Engine, call: Call, result: State, evidence: Evidence) -> Se
     )
 
 
-def _match(engine: Engine, call: Call, result: State) -> Match | None:
+def _region(engine: Engine, call: Call, result: State) -> Region | None:
     """The call's region or, while its waves go on, the one that they have left so far."""
-    if "region" in result:
-        return from_state(Match, result["region"])
-    waves = []
-    for _, state, _ in engine.ledger.batches(call):
-        if "region" in state:
-            return from_state(Match, state["region"])
-        if "wave" in state:
-            waves.append(from_state(Wave, state["wave"]))
-    if not waves:
+    space, batches = engine.problem.space, [] if "region" in result else engine.ledger.batches(call)
+    shown = [batch for batch in batches if batch.state.keys() & {"region", "waves"}]
+    state = shown[-1].state if shown else result
+    if "region" in state:
+        match = from_state(Match, state["region"])
+    elif shown:
+        # Each version of the stage stores all of its own waves.
+        own = [batch for batch in shown if batch.version == shown[-1].version]
+        waves = [from_state(Wave, wave) for batch in own for wave in batch.state["waves"]]
+        rule = rule_after(waves)
+        population = survey(space, rule, np.random.default_rng(0))
+        match = Match(rule, population, [wave.row for wave in waves], "the waves have not ended")
+    else:
         return None
-    banks = [wave.bank for wave in waves if wave.row["volume"] > 0 or wave is waves[-1]]
-    rule = Emulated(banks, call.key.get("cutoff", 3.0))
-    population = survey(engine.problem.space, rule, np.random.default_rng(0))
-    return Match(rule, population, [wave.row for wave in waves], "the waves have not ended")
+    return Region(space, match, engine.spec, state["origins"]["region"])

@@ -65,15 +65,18 @@ def test_a_constant_output_rules_nothing_out():
     x = np.random.default_rng(4).random((30, 2))
     values = np.column_stack([np.full(30, 7.0), x[:, 0]])
     bank = bank_of(x, values, {"constant": ec.Value(3), "y": ec.Interval(0, 0.5)})
-    assert Screen(bank, 3).passes(np.array([[0.2, 0.5], [0.9, 0.5]]), 3).tolist() == [True, False]
+    assert Screen.of(bank, 3).passes(np.array([[0.2, 0.5], [0.9, 0.5]]), 3).tolist() == [
+        True,
+        False,
+    ]
 
 
 def test_an_emulator_that_fails_validation_sits_out():
     x = np.random.default_rng(5).random((200, 2))
     spike = np.where(np.arange(200) == 17, 0.7, 0.0)
     bank = bank_of(x, spike[:, None], {"y": ec.Value(1)})
-    assert not bank.components[0].emulator.valid
-    assert Screen(bank, 3).passes(x, 3).all()
+    assert not bank.components[0].valid
+    assert Screen.of(bank, 3).passes(x, 3).all()
 
 
 def test_the_correlation_of_the_noise_is_estimated():

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import emucal as ec
-from emucal.runs.ledger import run_seed
+from emucal.store.ledger import run_seed
 
 pytestmark = pytest.mark.filterwarnings("ignore:The posterior is worth only")
 

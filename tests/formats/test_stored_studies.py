@@ -2,25 +2,222 @@
 
 import gzip
 import json
-from pathlib import Path
+import os
+import sqlite3
+import stat
+from contextlib import closing
+from functools import cache
 
+import numpy as np
 import pytest
 
 import emucal as ec
-from emucal.runs.database import FORMAT_VERSION
-from tests.formats import write
+from emucal.emulators import bank, emulator, gp
+from emucal.engine import versions
+from emucal.matching import implausibility
+from emucal.store import format1
+from emucal.store.database import FORMAT_VERSION
+from tests.formats import cases, write
 
-HERE = Path(__file__).parent
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+VERSIONS = sorted(int(path.stem.split("-")[1]) for path in write.HERE.glob("version-*.json"))
+every_version = pytest.mark.parametrize("version", VERSIONS)
+REPLANNED = [name for name in cases.CUT if name.split("-")[1] in ("calibrate", "guided", "history")]
 
 
-@pytest.mark.filterwarnings("ignore:The posterior is worth only")
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@cache
+def expected(version=1):
+    return json.loads((write.HERE / f"version-{version}" / "figures.json").read_text())
+
+
+@pytest.fixture
+def stored(tmp_path):
+    def unpack(name, version=1):
+        packed = write.HERE / f"version-{version}" / f"{name}.emucal.gz"
+        (path := tmp_path / f"{name}.emucal").write_bytes(gzip.decompress(packed.read_bytes()))
+        return path
+
+    return unpack
+
+
+def assert_same(found, wanted, where=""):
+    if isinstance(wanted, dict | list):
+        assert len(found) == len(wanted), where
+        for key in wanted if isinstance(wanted, dict) else range(len(wanted)):
+            assert_same(found[key], wanted[key], f"{where}/{key}")
+    elif isinstance(wanted, float):
+        assert found == pytest.approx(wanted, rel=1e-5, abs=1e-9, nan_ok=True), where
+    else:
+        assert found == wanted, where
+
+
+def sql(path, statement):
+    with closing(sqlite3.connect(path)) as db, db:
+        return db.execute(statement).fetchall()
+
+
+def format_of(path):
+    return sql(path, "PRAGMA user_version")[0][0]
+
+
+@every_version
 def test_a_stored_study(version, tmp_path):
     path = tmp_path / "study.emucal"
-    path.write_bytes(gzip.decompress((HERE / f"version-{version}.emucal.gz").read_bytes()))
-    expected = json.loads((HERE / f"version-{version}.json").read_text())
-    assert write.figures(ec.Study.open(path)) == pytest.approx(expected, rel=1e-5)
+    path.write_bytes(gzip.decompress((write.HERE / f"version-{version}.emucal.gz").read_bytes()))
+    figures = json.loads((write.HERE / f"version-{version}.json").read_text())
+    assert write.figures(ec.Study.open(path)) == pytest.approx(figures, rel=1e-5)
 
     study = ec.Study(write.simulate, write.PARAMETERS, write.TARGETS, path=path, progress=False)
     study.calibrate(70)
-    assert len(study.runs) == expected[0] + 20
+    assert len(study.runs) == figures[0] + 20
+
+
+@every_version
+@pytest.mark.parametrize("name", cases.FINISHED)
+def test_a_finished_call_gives_what_it_gave_with_no_run(stored, name, version):
+    path, (problem, calls) = stored(name, version), cases.FINISHED[name]
+    before, wanted, predicted = path.read_bytes(), expected(version)[name], cases.doubled.made
+    assert_same(cases.state(ec.Study.open(path)), wanted["state"])
+    if name not in ("predict", "add-runs", "ask-and-tell"):  # these write
+        assert_same(cases.figures(calls(ec.Study.open(path))), wanted["results"])
+    assert (path.read_bytes(), list(path.parent.iterdir())) == (before, [path])
+
+    study = cases.study(problem, path, cases.Model(last=0))
+    assert_same(cases.figures(calls(study)), wanted["results"])
+    assert_same(cases.state(ec.Study.open(path)), wanted["state"])
+    assert (format_of(path), cases.doubled.made) == (FORMAT_VERSION, predicted)
+
+
+@every_version
+def test_a_call_in_another_studys_region_is_found(stored, version):
+    study, other = (ec.Study.open(stored(name, version)) for name in (cases.FOREIGN, "optimize"))
+    found = cases.figures(cases.foreign_region(study, other))
+    assert_same(found, expected(version)[cases.FOREIGN]["results"])
+
+
+@every_version
+@pytest.mark.parametrize("name", cases.CUT)
+def test_an_unfinished_call_resumes_with_all_its_runs(stored, name, version):
+    path, (made, budget, call) = stored(name, version), cases.CUT[name]
+    opened, wanted = ec.Study.open(path), expected(version)[name]
+    assert_same(cases.state(opened), wanted["state"])
+    before, planned = opened.runs.outputs, sql(path, "SELECT id, params, seed FROM runs")
+
+    study = cases.study(cases.LINE, path, model := cases.Model())
+    result = call(study, budget)
+    assert made + model.made == len(study.runs) == study.status.used <= budget
+    assert study.runs.outputs[:made].equals(before)
+    assert sql(path, "SELECT id, params, seed FROM runs")[: len(planned)] == planned
+    if name not in REPLANNED:
+        assert_same(cases.figures(result), wanted["results"])
+    elif isinstance(result, ec.Region):
+        assert result.volume == pytest.approx(wanted["results"]["volume"], rel=0.15)
+        assert result.waves["runs"].sum() == len(study.runs)
+    else:
+        assert result.particles.index.min() <= len(planned)
+        assert result.ess > 0.6 * wanted["results"]["ess"]
+        assert result.summary().loc["x", "mean"] == pytest.approx(0.5, abs=0.05)
+        if len(planned) == budget:
+            assert result.ess == pytest.approx(wanted["results"]["ess"], rel=0.05)
+
+
+def test_a_finished_calibration_continues_without_new_waves(stored):
+    study = cases.study(cases.LINE, stored("calibrate"), model := cases.Model())
+    first, second = study.calibrate(50), study.calibrate(90)
+    assert model.made == 40
+    assert study.runs.info["stage"][50:].str.startswith("abc").all()
+    assert second.region.waves["runs"].equals(first.region.waves["runs"])
+    assert second.posterior.ess > 1.4 * first.posterior.ess
+    assert_same(cases.figures(cases.calibrate(study)), expected()["calibrate"]["results"])
+
+
+def test_pools_of_three_versions_weigh_as_their_shares(stored, monkeypatch):
+    study = cases.study(cases.LINE, stored("calibrate"), cases.Model())
+    study.calibrate(110, tolerance=0)
+    monkeypatch.setitem(versions._VERSIONS, "calibrate", 1000)
+    posterior = study.calibrate(170, tolerance=0).posterior
+    shares = np.histogram(
+        posterior.particles.index, [0, 50.5, 110.5, 171], weights=posterior.weights
+    )
+    assert shares[0] == pytest.approx(np.array([50, 60, 60]) / 170, abs=0.1)
+    assert posterior.summary().loc["x", "sd"] == pytest.approx(np.hypot(0.05, 0.05), rel=0.25)
+
+
+def test_no_constant_changes_a_stored_answer(stored, monkeypatch, tmp_path):
+    problem, calls = cases.FINISHED["history-match"]
+    new = cases.figures(calls(cases.study(problem, tmp_path / "new", cases.Model())))
+    screens = ec.Study.open(tmp_path / "new").region._match.rule.screens
+    assert any(screen.joint and screen.bank.viability for screen in screens)
+    for module in (bank, emulator, implausibility):
+        for name, value in vars(module).items():
+            if name.isupper() and isinstance(value, int | float):
+                monkeypatch.setattr(module, name, 0.3 * value)
+    monkeypatch.setattr(gp, "JITTER", 1e-3)
+    for owner, name in [(implausibility.Screen, "of"), (bank.Bank, "near"), (bank, "validated")]:
+        monkeypatch.setattr(owner, name, None)
+    old = expected()["history-match"]["results"]
+    for path, wanted in [(tmp_path / "new", new), (stored("history-match"), old)]:
+        assert_same(cases.figures(calls(ec.Study.open(path))), wanted)
+
+
+@pytest.mark.parametrize(
+    ("name", "least", "most"),
+    [("calibrate", 0.005, 0.02), ("history-match-needle", 0.05, 0.2), ("abc-plain-1", 0, 0)],
+)
+def test_an_old_region_has_a_volume_error(stored, name, least, most):
+    region = ec.Study.open(stored(name)).region
+    assert least <= region.volume_error / region.volume <= most
+
+
+def test_a_read_only_unfinished_study_gives_its_report(stored, tmp_path_factory):
+    path, page = stored("cut-calibrate-rounds"), tmp_path_factory.mktemp("page") / "report.html"
+    before = path.read_bytes()
+    path.chmod(0o444)
+    path.parent.chmod(0o555)
+    try:
+        ec.Study.open(path).report(page)
+    finally:
+        path.parent.chmod(0o755)
+    assert "has not finished" in page.read_text(encoding="utf-8")
+    assert (path.read_bytes(), list(path.parent.iterdir())) == (before, [path])
+
+
+def test_the_first_write_leaves_a_copy_and_overwrites_none(stored):
+    path = stored("cut-smc")
+    path.chmod(0o600)
+    runs, taken = sql(path, "SELECT * FROM runs"), path.with_name(f"{path.name}-format-1")
+    taken.write_text("mine")
+    for budget in (40, 45):
+        cases.study(cases.LINE, path, cases.Model()).abc(budget, method="smc")
+    (copy,) = path.parent.glob("*-format-1.*")
+    assert (taken.read_text(), format_of(copy)) == ("mine", 1)
+    assert sql(copy, "SELECT * FROM runs") == runs
+    assert os.name == "nt" or stat.S_IMODE(copy.stat().st_mode) == 0o600
+
+
+def test_a_migration_that_is_cut_off_changes_nothing(stored, monkeypatch):
+    path, upgrade = stored("calibrate"), format1.upgrade
+    study, before = cases.study(cases.LINE, path, cases.Model()), path.read_bytes()
+
+    def cut_off(db):
+        upgrade(db)
+        if not db.execute("SELECT 1 FROM sqlite_temp_master").fetchall():
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(format1, "upgrade", cut_off)
+        study.calibrate(50)
+    assert (path.read_bytes(), list(path.parent.glob("*-format-*"))) == (before, [])
+    assert study.result.posterior.ess == study.calibrate(50).posterior.ess
+
+
+def test_a_reader_follows_an_old_writer_and_then_a_migration(stored):
+    path = stored("cut-rejection")
+    reader = ec.Study.open(path)
+    assert (reader.status.used, reader.status.budget) == (20, 60)
+    sql(path, "UPDATE runs SET status = 'error' WHERE id = 21")
+    sql(path, "UPDATE calls SET options = replace(options, '60', '70')")
+    assert (reader.status.used, reader.status.budget) == (21, 70)
+    posterior = cases.study(cases.LINE, path, cases.Model()).abc(70, method="rejection")
+    assert (len(reader.runs), reader.posterior.ess) == (70, posterior.ess)

@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import stats
 
 import emucal as ec
-from emucal.runs.database import FORMAT_VERSION
+from emucal.store.database import FORMAT_VERSION
 from tests.formats import cases
 
 HERE = Path(__file__).parent

@@ -209,4 +209,4 @@ def test_a_count_that_is_nearly_always_zero_is_neither_a_mode_nor_a_miracle():
     targets = {"y": ec.Value(0.5), "count": ec.Value(0)}
     bank = calibrate(rare, {"x": ec.Real(0, 1)}, targets, 300)[1].region._match.rule.banks[-1]
     assert bank.viability is None
-    assert all(component.emulator.valid for component in bank.components)
+    assert all(component.valid for component in bank.components)

@@ -8,10 +8,10 @@ from scipy import stats
 
 import emucal as ec
 from emucal.inference.kernel import effective_size, log_kernel, normalised, smallest_tolerance
-from emucal.inference.pool import Sample
 from emucal.inference.posterior import weigh
 from emucal.inference.proposal import Thinning, systematic, thin
 from emucal.inference.quantiles import quantiles
+from emucal.inference.sample import Sample
 from emucal.matching.envelope import Envelope
 from emucal.problem.covariance import LowRank, Scale
 from emucal.problem.problem import Evidence, Problem

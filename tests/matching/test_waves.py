@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ import emucal as ec
 from emucal.emulators.bank import fit_bank
 from emucal.matching.designs import maximin
 from emucal.matching.implausibility import implausibility, widening
+from emucal.matching.population import survey
 from emucal.matching.rules import Emulated
 from emucal.problem.problem import Evidence, Problem
 from emucal.problem.space import Space
@@ -33,6 +36,7 @@ def region():
 def test_the_region_is_the_three_sigma_band(region):
     # The total sd is 0.05, so the band |a + b - 1| < 0.15 holds 1 - 0.85² of the square.
     assert region.volume == pytest.approx(1 - 0.85**2, rel=0.2)
+    assert region.volume_error == pytest.approx(np.sqrt(0.28 * 0.72 / 10_000), rel=0.2)
     points = pd.DataFrame({"a": [0.5, 0.2, 0.5, 0.5, 2.0], "b": [0.5, 0.9, 0.75, 0.1, -1.0]})
     assert region.contains(points).tolist() == [True, True, False, False, False]
     assert region.implausibility(points)[1:3] == pytest.approx([2, 5], rel=0.25)
@@ -62,7 +66,7 @@ def test_a_later_wave_overturns_a_close_call_but_not_a_firm_one():
         return fit_bank(problem, Evidence(np.arange(20), x, x + bias))
 
     def keeps_truth(*banks):
-        return Emulated(list(banks)).passes(problem.space, np.array([[0.5]]), 3)[0]
+        return Emulated.of(banks).passes(problem.space, np.array([[0.5]]), 3)[0]
 
     assert not keeps_truth(bank(0.05))
     assert keeps_truth(bank(0.05), bank(0))
@@ -101,3 +105,37 @@ def test_maximin_takes_every_distinct_point_before_it_repeats_one():
     candidates = np.repeat(np.eye(4), 10, axis=0)
     chosen = candidates[maximin(candidates, 8)].argmax(axis=1)
     assert sorted(chosen[:4]) == sorted(chosen[4:]) == [0, 1, 2, 3]
+
+
+def test_a_match_in_a_corner_that_no_run_has_seen_is_found():
+    def spike(params, seed):
+        away = params["a"] + 1 - params["b"]
+        noise = np.random.default_rng(seed).normal(0, 0.3)
+        return {"y": 10 - 3 * away + 100 * np.exp(-((away / 0.03) ** 2)) + noise}
+
+    corner = ec.Study(spike, SQUARE, {"y": ec.Value(80, sd=2)}, progress=False)
+    region = corner.history_match(120)
+    assert region.waves["volume"].iloc[0] == 0
+    assert region.contains({"a": 0.009, "b": 0.991})
+
+
+def test_no_match_says_when_the_best_hope_was_never_tried(monkeypatch):
+    monkeypatch.setattr("emucal.matching.waves.is_tested", lambda *arguments: False)
+    with pytest.raises(ec.NoMatch, match="larger budget may still find"):
+        study({"sum": ec.Value(5, sd=0.1)}).history_match(20)
+
+
+def test_noise_in_the_volume_does_not_stop_the_waves(monkeypatch):
+    def noisy_survey(*arguments):
+        return replace(survey(*arguments), volume=0.5)
+
+    def exact(params, seed):
+        return {"y": np.sin(5 * params["a"]) * np.cos(4 * params["b"])}
+
+    def waves():
+        region = ec.Study(exact, SQUARE, {"y": ec.Value(0.9)}, progress=False).history_match(45)
+        return len(region.waves), region.stop_reason
+
+    expected = waves()
+    monkeypatch.setattr("emucal.matching.waves.survey", noisy_survey)
+    assert waves() == expected == (3, "the budget is spent")

@@ -7,7 +7,7 @@ from scipy import stats
 
 import emucal as ec
 from emucal.problem.problem import target_from_spec
-from emucal.runs.ledger import dumps
+from emucal.store.text import dumps
 
 DAYS = pd.date_range("2024-03-30", periods=3, tz="Europe/London")
 

@@ -35,30 +35,29 @@ def validation(study: Snapshot) -> Figure:
     )
     if len(shown) > _MOST_EMULATORS:
         note += f" Showing the {_MOST_EMULATORS} worst of {len(shown)} emulators."
-        shown = sorted(shown, key=lambda pair: -pair[0].emulator.inflation)[:_MOST_EMULATORS]
+        shown = sorted(shown, key=lambda pair: -pair[0].inflation)[:_MOST_EMULATORS]
     key = [dot(f"within {_FAR} predicted sd", BLUE), dot("further out", VERMILION, "X")]
     figure, grid, width = panels("Leave-one-out validation", note, len(shown) + 1, key, height=2.6)
     for axes, (component, basis) in zip(grid, shown, strict=False):
         _predictions(axes, component, basis, width)
-    _residuals(grid[-1], np.concatenate([c.emulator.residuals for c in bank.components]))
+    residuals = [c.emulator.leave_one_out().residuals for c in bank.components]
+    _residuals(grid[-1], np.concatenate(residuals))
     return figure
 
 
 def _predictions(axes: Axes, component: Component, basis: Basis, width: int) -> None:
-    emulator = component.emulator
-    left_out = emulator.y - emulator._gp.leave_one_out()[0]
-    x, y = emulator.offset + emulator.unit * np.array([left_out, emulator.y])
-    far = np.abs(emulator.residuals) > _FAR
+    y, x, residuals = component.emulator.leave_one_out()
+    far = np.abs(residuals) > _FAR
     axes.scatter(x[~far], y[~far], 9, BLUE, alpha=0.6, linewidths=0, label="near")
     axes.scatter(x[far], y[far], 30, VERMILION, marker="X", linewidths=0, label="far")
     ends = [min(x.min(), y.min()), max(x.max(), y.max())]
     axes.plot(ends, ends, color="0.4", lw=0.8, zorder=0)
-    verdict = f"{np.mean(np.abs(emulator.residuals) <= 2):.0%} within 2 sd"
-    if not emulator.valid:
+    verdict = f"{np.mean(np.abs(residuals) <= 2):.0%} within 2 sd"
+    if not component.valid:
         verdict += "; FAILED"
-    elif emulator.inflation >= 1.05:
-        verdict += f"; sd × {emulator.inflation:.1f}"
-    colour = "black" if emulator.valid else VERMILION
+    elif component.inflation >= 1.05:
+        verdict += f"; sd × {component.inflation:.1f}"
+    colour = "black" if component.valid else VERMILION
     axes.set_title(f"{fitted(component.name, width)}\n{verdict}", color=colour)
     _ticks(axes, Transform() if basis.reduced else basis.transform, ends)
 

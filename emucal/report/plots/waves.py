@@ -93,7 +93,7 @@ def _steps(study: Snapshot, match: Match) -> list[_Step]:
     last = match.rule
     if not isinstance(last, Emulated) or not steps:
         return [_Step(f"wave {len(rows)}", last, match.population.volume)]
-    if len(last.banks) > len(steps) or last.stretch != 1:
+    if len(last.screens) > len(steps) or last.stretch != 1:
         steps.append(_Step("after ABC", last, match.population.volume))
     return steps
 

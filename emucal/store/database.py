@@ -10,8 +10,9 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from emucal.errors import EmucalError, ProblemError
+from emucal.store.older import OlderFile
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _APPLICATION_ID = 0x454D5543  # "EMUC"
 _SCHEMA = f"""
 BEGIN;
@@ -22,7 +23,7 @@ CREATE TABLE calls (
     options TEXT, turn INTEGER, abandoned TEXT);
 CREATE TABLE batches (
     id INTEGER PRIMARY KEY, call INTEGER NOT NULL REFERENCES calls, stage TEXT NOT NULL,
-    volume REAL, ess REAL, state TEXT NOT NULL);
+    volume REAL, ess REAL, state TEXT NOT NULL, version INTEGER NOT NULL DEFAULT 1);
 CREATE TABLE runs (
     id INTEGER PRIMARY KEY, batch INTEGER NOT NULL REFERENCES batches, position TEXT NOT NULL,
     params TEXT NOT NULL, seed INTEGER, status TEXT NOT NULL DEFAULT 'pending',
@@ -49,6 +50,7 @@ class Database:
     def __init__(self, path: Path | None, *, create: bool = True) -> None:
         self.path = path
         self._mutex = threading.RLock()
+        self._older: OlderFile | None = None
         if path is not None and not create and not path.is_file():
             raise ProblemError(f"There is no stored study at {path}.")
         try:
@@ -70,6 +72,8 @@ class Database:
                 f"{path} has format version {version}, and this emucal reads up to "
                 f"{FORMAT_VERSION}. Upgrade emucal to open it."
             )
+        if path is not None and version < FORMAT_VERSION:
+            self._older = OlderFile(self._db, path, version)
 
     def __del__(self) -> None:
         if hasattr(self, "_db"):
@@ -100,14 +104,20 @@ class Database:
 
     def query(self, sql: str, *arguments: Any) -> list[tuple[Any, ...]]:
         with self._mutex:
+            if self._older and not self._older.refresh():
+                self._older = None
             return self._db.execute(sql, arguments).fetchall()
 
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
         try:
-            with self._mutex, self._db:
-                yield self._db
-        except sqlite3.OperationalError as error:
+            with self._mutex:
+                if self._older:
+                    self._older.migrate(FORMAT_VERSION)
+                    self._older = None
+                with self._db:
+                    yield self._db
+        except (sqlite3.OperationalError, OSError) as error:
             raise EmucalError(
                 f"Cannot write to {self.path}: {error}. The runs stored so far are kept."
             ) from error

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import emucal as ec
-from emucal.runs.database import FORMAT_VERSION
-from emucal.runs.ledger import Ledger, run_seed
 from emucal.runs.records import Outcome
-from emucal.runs.table import Runs
+from emucal.store.database import FORMAT_VERSION
+from emucal.store.ledger import Ledger, run_seed
+from emucal.store.table import Runs
 
 HEADER = ("wave 1", None, None, {"note": 1})
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from emucal.runs.ledger import Ledger
 from emucal.runs.records import decode_outputs
+from emucal.store.ledger import Ledger
 
 
 class Runs:

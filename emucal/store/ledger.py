@@ -13,8 +13,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from emucal.runs.database import LEASES_TABLE, Database
+from emucal.problem.stage import Batch
 from emucal.runs.records import Outcome, Request
+from emucal.store import format1
+from emucal.store.database import LEASES_TABLE, Database
+from emucal.store.text import dumps
 
 # Why a call was given up: its first runs all failed, or other code has replaced its simulator.
 Abandoned = Literal["false start", "stale"]
@@ -46,14 +49,6 @@ class Run:
     params: dict[str, Any]
     seed: int
     outcome: Outcome
-
-
-def dumps(data: Any, *, canonical: bool = False) -> str:
-    return json.dumps(data, separators=(",", ":"), sort_keys=canonical, default=_as_list)
-
-
-def _as_list(value: np.ndarray | np.generic) -> Any:
-    return value.tolist()
 
 
 def run_seed(study_seed: int, run_id: int) -> int:
@@ -102,6 +97,13 @@ class Ledger:
         )
         return rows[0][0] if rows else None
 
+    def scenario_key(
+        self, problem: int, key: dict[str, Any], positions: np.ndarray, weights: np.ndarray
+    ) -> dict[str, Any]:
+        """`key`, unless an older format stored the prediction from these particles otherwise."""
+        former = format1.scenario_key(key, positions, weights)
+        return former if self.find_call(problem, former) else key
+
     def begin(self, problem: int, key: dict[str, Any], options: dict[str, Any]) -> Call:
         """Find or add the call, and make it the latest."""
         call = self.find_call(problem, key)
@@ -135,12 +137,14 @@ class Ledger:
         positions: np.ndarray,
         params: Sequence[dict[str, Any]],
         study_seed: int,
+        version: int = 1,
     ) -> None:
-        """Store a plan and its pending runs."""
+        """Store a plan and its pending runs. `version` is that of the stage that planned it."""
         with self._db.transaction() as db:
             batch = db.execute(
-                "INSERT INTO batches (call, stage, volume, ess, state) VALUES (?, ?, ?, ?, ?)",
-                (call.id, *header[:3], dumps(header[3])),
+                "INSERT INTO batches (call, stage, volume, ess, state, version) "
+                "VALUES (?, ?, ?, ?, ?, ?)",
+                (call.id, *header[:3], dumps(header[3]), version),
             ).lastrowid
             (first,) = db.execute("SELECT coalesce(max(id), 0) + 1 FROM runs").fetchone()
             db.executemany(
@@ -177,22 +181,20 @@ class Ledger:
                 ],
             )
 
-    def batches(self, call: Call, skip: int = 0) -> list[tuple[str, dict[str, Any], np.ndarray]]:
-        """The stage, state and run ids of each batch of a call, after the first `skip`."""
+    def batches(self, call: Call, skip: int = 0) -> list[Batch]:
+        """The batches of a call, after the first `skip`."""
         rows = self._db.query(
-            "SELECT id, stage, state FROM batches WHERE call = ? ORDER BY id LIMIT -1 OFFSET ?",
+            "SELECT id, stage, state, version FROM batches WHERE call = ? "
+            "ORDER BY id LIMIT -1 OFFSET ?",
             call.id,
             skip,
         )
-        ids = "SELECT id FROM runs WHERE batch = ? ORDER BY id"
-        return [
-            (
-                stage,
-                json.loads(state),
-                np.array([i for (i,) in self._db.query(ids, batch)], dtype=int),
-            )
-            for batch, stage, state in rows
-        ]
+
+        def ids(batch: int) -> np.ndarray:
+            runs = self._db.query("SELECT id FROM runs WHERE batch = ? ORDER BY id", batch)
+            return np.array([i for (i,) in runs], dtype=int)
+
+        return [Batch(stage, json.loads(state), ids(i), made) for i, stage, state, made in rows]
 
     def pending(self, call: Call, up_to: int = 2**62) -> list[Request]:
         """The call's unfinished runs, up to that id."""

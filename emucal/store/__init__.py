@@ -1,0 +1,1 @@
+"""The stored study: its file, the ledger, and the reading of older formats."""
