@@ -80,7 +80,7 @@ def refined(history: History, match: Match, banks: list[Bank], sample: Sample) -
         exact = log_kernel(problem, particles.values, sample.scale, 0) > np.log(0.01)
         needed = np.where(exact, needed, np.minimum(needed, np.hypot(1, min(sample.tolerance, 1))))
     rule = replace(rule, stretch=max(1, needed.max()))
-    population = survey(space, rule, history.rng)
+    population = survey(space, rule, history.rng, particles.positions)
     if population.volume == 0:  # too small for the search to find, though it holds the particles
         return match
     return Match(rule, population, match.waves, f"{match.stop_reason}; ABC's runs then refined it")

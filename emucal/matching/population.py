@@ -15,6 +15,8 @@ _MOST_DRAWS = 100_000
 _ENOUGH = 300  # survivors of rejection; with fewer, the ladder is cheaper and as exact
 _KEPT = 0.2  # of the population, at each rung
 _MOST_RUNGS = 60
+_HINTS = 20
+_HINT_SDS = (0.003, 0.02, 0.1, 0.5)  # in normal scores
 
 
 class Rule(Protocol):
@@ -45,14 +47,20 @@ def within(space: Space, rule: Rule, positions: np.ndarray, bound: float) -> np.
     return inside
 
 
-def survey(space: Space, rule: Rule, rng: np.random.Generator) -> Population:
+def survey(
+    space: Space, rule: Rule, rng: np.random.Generator, hints: np.ndarray | None = None
+) -> Population:
+    """`hints` are positions, such as the runs', to look around before calling it empty."""
     found, drawn = np.empty((0, space.dimension)), 0
     while len(found) < SIZE and drawn < _MOST_DRAWS:
         candidates = rng.random((_CHUNK, space.dimension))
         found = np.vstack([found, candidates[within(space, rule, candidates, rule.cutoff)]])
         drawn += _CHUNK
         if (len(found) + 3) * _MOST_DRAWS / drawn < _ENOUGH:
-            return _ladder(space, rule, rng)
+            population = _ladder(space, rule, rng)
+            if population.volume == 0 and hints is not None:
+                return _around(space, rule, hints, rng) or population
+            return population
     share = len(found) / drawn
     error = float(np.sqrt(share * (1 - share) / drawn))
     volume = min(share / space.allowed_share, 1.0)
@@ -83,6 +91,28 @@ def _ladder(space: Space, rule: Rule, rng: np.random.Generator) -> Population:
         if bound == rule.cutoff:
             return Population(points, volume, float(volume * np.sqrt(len(roots) * shares.var())))
     return Population(points[:SIZE], 0.0)
+
+
+def _around(
+    space: Space, rule: Rule, hints: np.ndarray, rng: np.random.Generator
+) -> Population | None:
+    """By importance sampling. The ladder follows the broad slopes, and can miss a narrow well."""
+    z = normal_scores(hints[np.argsort(rule.score(space, hints), kind="stable")[:_HINTS]])
+    unit = np.tile(np.eye(space.dimension), (len(z), 1, 1))
+    start = Envelope.blend(*((1, Envelope(np.ones(len(z)), z, sd * unit)) for sd in _HINT_SDS))
+    envelope, population = start, None
+    for _ in range(3):
+        points = envelope.draw(_CHUNK, rng)
+        points = points[within(space, rule, points, rule.cutoff)]
+        if not len(points):
+            break
+        weights = np.exp(-envelope.log_density(points)) / space.allowed_share
+        volume, terms = weights.sum() / _CHUNK, np.pad(weights, (0, _CHUNK - len(points)))
+        chosen = rng.choice(points, SIZE, p=weights / weights.sum())
+        chosen = spread(space, rule, rule.cutoff, chosen, SIZE, rng)
+        population = Population(chosen, float(volume), float(terms.std() / np.sqrt(_CHUNK)))
+        envelope = Envelope.blend((0.8, Envelope.around(chosen, SIZE / 2)), (0.2, start))
+    return population
 
 
 def _affordable(space: Space) -> int:

@@ -24,6 +24,7 @@ from emucal.problem.state import from_state, to_state
 
 _MOST_TRAINING = 400
 STILL_SHRINKING = 0.9  # a wave that leaves more of the region than this has done nothing
+_REOPENED = 2.0  # a region that grew by this factor has not settled
 _WORTH_A_WAVE = 0.5  # the same before ABC, whose rounds also refit and yield particles besides
 _SMALL_SHARE = 0.05  # of the denominator; below it, a perfect emulator would change little
 _MOST_EMPTY = 6  # waves in a row, should the best hope keep moving
@@ -74,7 +75,7 @@ def emulated_waves(
         training = training_runs(space, seen, older.firm_score(space, seen.positions))
         bank = fit_bank(problem, training, fit=fit).with_floor(seen)
         rule = older.with_waves([bank])
-        population = survey(space, rule, history.rng)
+        population = survey(space, rule, history.rng, seen.positions)
         row, emulator_share = _describe(problem, bank, population, len(batch.ids))
         waves.append(Wave(rule.screens[-1], row))
         before, points = points, population.points[:_WITNESSES]
@@ -182,7 +183,7 @@ def _least_kept(
 def _stop_reason(waves: int, kept: float, emulator_share: float, before_abc: bool) -> str | None:
     if emulator_share < _SMALL_SHARE:
         return "the emulators' variance is small beside the other terms"
-    if waves > 2 and kept > STILL_SHRINKING:
+    if waves > 2 and STILL_SHRINKING < kept < _REOPENED:
         return "the region stopped shrinking"
     if before_abc and kept > _WORTH_A_WAVE:
         return "another wave would cost ABC more than it saves"

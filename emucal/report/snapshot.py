@@ -73,7 +73,7 @@ def snapshot(engine: Engine) -> Snapshot:
         sample = from_state(Sample, state["posterior"])
         posterior = Posterior(problem, evidence, sample, state["origins"]["posterior"])
 
-    region = _region(engine, call, state)
+    region = _region(engine, call, state, evidence)
     match = region._match if region else None
     rule = match.rule if match else None
     by_wave, bank = [], None
@@ -126,7 +126,7 @@ def _search(engine: Engine, call: Call, result: State, evidence: Evidence) -> Se
     )
 
 
-def _region(engine: Engine, call: Call, result: State) -> Region | None:
+def _region(engine: Engine, call: Call, result: State, evidence: Evidence) -> Region | None:
     """The call's region or, while its waves go on, the one that they have left so far."""
     space, batches = engine.problem.space, [] if "region" in result else engine.ledger.batches(call)
     shown = [batch for batch in batches if batch.state.keys() & {"region", "waves"}]
@@ -138,7 +138,7 @@ def _region(engine: Engine, call: Call, result: State) -> Region | None:
         own = [batch for batch in shown if batch.version == shown[-1].version]
         waves = [from_state(Wave, wave) for batch in own for wave in batch.state["waves"]]
         rule = rule_after(waves)
-        population = survey(space, rule, np.random.default_rng(0))
+        population = survey(space, rule, np.random.default_rng(0), evidence.positions)
         match = Match(rule, population, [wave.row for wave in waves], "the waves have not ended")
     else:
         return None

@@ -30,6 +30,8 @@ def test_the_ladder_measures_a_tiny_region_and_shares_its_parts_rightly():
     errors = np.log([each.volume / volumes.sum() for each in found])
     shares = np.array([(each.points[:, 0] < 0.5).mean() for each in found])
     assert np.abs(errors).max() < 0.6
+    stated = np.mean([each.volume_error / each.volume for each in found])
+    assert 0.5 < stated / errors.std(ddof=1) < 2
     assert errors.mean() == pytest.approx(0, abs=4 * errors.std(ddof=1) / np.sqrt(8))
     error = 4 * shares.std(ddof=1) / np.sqrt(8)
     assert shares.mean() == pytest.approx(volumes[0] / volumes.sum(), abs=error)
@@ -41,3 +43,16 @@ def test_an_empty_region_gives_its_least_implausible_points():
     empty = survey(SPACE, rule, np.random.default_rng(0))
     assert empty.volume == 0
     assert rule.score(SPACE, empty.points).min() < 4.5
+
+
+def test_a_narrow_well_is_found_from_a_hint():
+    class Well(TwoBalls):
+        def score(self, space, positions):
+            inside = np.linalg.norm(positions - 0.2, axis=1) < 0.03
+            return np.where(inside, 1, 5 - positions[:, 0])
+
+    rng = np.random.default_rng(0)
+    assert survey(SPACE, Well(), rng).volume == 0
+    found = survey(SPACE, Well(), rng, np.vstack([rng.random((50, 6)), np.full(6, 0.205)]))
+    assert found.volume == pytest.approx(np.pi**3 / 6 * 0.03**6, abs=4 * found.volume_error)
+    assert found.volume_error < 0.1 * found.volume
