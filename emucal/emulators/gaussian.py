@@ -13,12 +13,13 @@ def log_hit(
     blur: np.ndarray,
     low: np.ndarray,
     high: np.ndarray,
+    doubt: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """How well N(mean, sd·correlation·sd + blur) hits the box from `low` to `high`.
+    """How well N(mean, sd·correlation·sd + blur + diag(doubt)) hits the box from `low` to `high`.
 
-    `mean` and `sd` are (components, candidates). Returns, for each candidate, the log probability
-    (a density along sides of no width) and the squared Mahalanobis distance along those sides.
-    Components are conditioned on in turn: exactly for points, and by matching moments for
+    `mean`, `sd` and `doubt` are (components, candidates). Returns, for each candidate, the log
+    probability (a density along sides of no width) and the squared Mahalanobis distance along those
+    sides. Components are conditioned on in turn: exactly for points, and by matching moments for
     intervals (Mendell and Elston's approximation).
     """
     order = np.argsort(high - low > 0, kind="stable")
@@ -29,6 +30,8 @@ def log_hit(
         at = slice(start, start + step)
         s = sd[order, at]
         covariance = correlation[:, :, None] * s[:, None] * s + blur[:, :, None]
+        if doubt is not None:
+            np.einsum("iim->im", covariance)[:] += doubt[order, at]
         result[:, at] = _condition(mean[order, at], covariance, low[order], high[order])
     return result[0], result[1]
 

@@ -31,10 +31,13 @@ def in_matching_mode(problem: Problem, x: np.ndarray, values: np.ndarray) -> np.
     for column in np.unique(np.linspace(0, values.shape[1] - 1, _MOST_COLUMNS).astype(int)):
         y, reach = values[:, column], 4 * problem.stated[column]
         bounds = np.array([problem.low[column] - reach, problem.high[column] + reach])
+        if (keep & ~(atom := _atom(y, *bounds))).sum() >= _FEWEST:
+            keep &= ~atom
         views = [(y, bounds)]
-        if y.min() >= 0 and y.max() > 0:
+        if y.max() > 0 and y.min() > -0.1 * y.max():
             width = max(y[y > 0].min(), 0.01 * abs(problem.anchor[column]))
             views.append((np.arcsinh(y / width), np.arcsinh(bounds / width)))
+            views.append((np.arcsinh(y / (10 * width)), np.arcsinh(bounds / (10 * width))))
         for (view, (low, high)), rows in product(views, (around, np.arange(len(x)))):
             other = _other_mode(view, rows, low, high, neighbour)
             if other.any() and not other.all() and _adjacent_counts(y, other):
@@ -43,6 +46,18 @@ def in_matching_mode(problem: Problem, x: np.ndarray, values: np.ndarray) -> np.
             if (keep & ~other).sum() >= (_FEWEST if len(rows) == len(x) else len(x) / 2):
                 keep &= ~other
     return keep
+
+
+def _atom(y: np.ndarray, low: float, high: float) -> np.ndarray:
+    """The runs that pile up on the least or greatest value, if that is far from the target."""
+    values, counts = np.unique(y, return_counts=True)
+    for end, ahead, gap in ((0, counts[1:3], low - y.min()), (-1, counts[-3:-1], y.max() - high)):
+        spike = counts[end] >= max(4, 2 * ahead.sum()) and len(values) > _FEWEST
+        if spike and gap > max(
+            10 * np.diff(values).min(), np.quantile(np.abs(values - values[end]), 0.1)
+        ):
+            return y == values[end]
+    return np.zeros(len(y), dtype=bool)
 
 
 def _adjacent_counts(y: np.ndarray, other: np.ndarray) -> bool:

@@ -10,8 +10,8 @@ from scipy.special import log_softmax
 
 from emucal.emulators.bank import Bank
 from emucal.emulators.gaussian import log_hit
+from emucal.emulators.mixtures import fit_mixture
 from emucal.inference.kernel import effective_size, normalised
-from emucal.matching.envelope import fit_mixture
 from emucal.problem.state import Array
 
 _LEAST_VIABLE = 0.003

@@ -1,203 +1,107 @@
-"""Guided ABC: the emulators choose where to look, and real runs alone decide what is accepted."""
+"""Guided ABC: the emulators choose where to look, and every particle is a real run.
 
-from dataclasses import dataclass
+Under "auto" the rounds aim at the exact posterior, and the weights are corrected for the tolerance.
+A call may be repeated with another tolerance, so it can hold rounds of both kinds.
+"""
+
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.special import logsumexp
 
-from emucal.emulators.bank import Bank, fit_bank
+from emucal.emulators.bank import Bank
+from emucal.emulators.likelihood import fit_likelihood
 from emucal.emulators.scale import tolerance_scale
-from emucal.inference.guide import Guide, earned_power, make_guide
-from emucal.inference.kernel import Tolerance, ess_goal, log_kernel, normalised
-from emucal.inference.noise import measure_scale
-from emucal.inference.pool import Pool, conclude, extended_total, round_size
-from emucal.inference.proposal import Thinning, adapt, thin
-from emucal.matching.envelope import Envelope
+from emucal.inference.aimed import Aim, aimed_round, last_aimed, load_aimed
+from emucal.inference.correction import Forecast, correct, forecast_test
+from emucal.inference.emulated import MOST_TRAINING
+from emucal.inference.kernel import Tolerance, effective_size
+from emucal.inference.pool import LogIntensity, Pool, conclude, unmatched
+from emucal.inference.sample import Sample
+from emucal.inference.tolerant import (
+    last_banks,
+    tolerant_intensity,
+    tolerant_round,
+    tolerant_rounds,
+)
 from emucal.matching.region import Match
-from emucal.matching.rules import AnyRule, Emulated
-from emucal.matching.waves import training_runs
+from emucal.matching.rules import Emulated
 from emucal.problem.covariance import Scale
-from emucal.problem.problem import Evidence
-from emucal.problem.space import Space
-from emucal.problem.stage import Batch, Done, History, Plan, State
-from emucal.problem.state import from_state, to_state
+from emucal.problem.problem import Problem
+from emucal.problem.stage import Batch, Done, History, Plan
+from emucal.problem.state import to_state
 
-_DEFENSIVE = 0.03  # of each round goes to the plain prior-in-region, which bounds the weights
-_WIDEST_AIM = 2.0  # the largest tolerance that a round aims at, under "auto"
-_EDGE = 0.8  # a match beyond this share of a bound moves the bound
-_WORTH_A_FENCE = 0.15  # the share of the training runs that a bank must rule out to become one
-
-
-@dataclass(frozen=True)
-class Round:
-    """The proposal f = a × promise within reach + b within the region, and how it was drawn."""
-
-    guide: Guide
-    fences: list[int]  # the earlier rounds whose banks bind as older waves do
-    slack: float
-    log_a: float
-    log_b: float
-    thinning: Thinning
-    focus: Envelope  # where the next round starts its search
-    scale: Scale
-    tolerance: float
-
-
-@dataclass(frozen=True)
-class Reach:
-    """Where neither the region's waves nor the fences firmly object."""
-
-    space: Space
-    region: AnyRule
-    fences: Emulated
-    slack: float = 1.0
-
-    def score(self, positions: np.ndarray) -> np.ndarray:
-        """The least slack that reaches each position."""
-        return np.maximum(
-            *(r.firm_score(self.space, positions) for r in (self.region, self.fences))
-        )
-
-    def log_parts(self, guide: Guide, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """In logs: the promise within reach, and the region's indicator."""
-        inside = self.region.passes(self.space, positions, self.region.cutoff)
-        inside[inside] = self.space.allowed(positions[inside])
-        return self.log_promise(guide, positions), np.where(inside, 0, -np.inf)
-
-    def log_promise(self, guide: Guide, positions: np.ndarray) -> np.ndarray:
-        near = self.fences.near(self.space, positions, self.slack)
-        near[near] = self.region.near(self.space, positions[near], self.slack)
-        near[near] = self.space.allowed(positions[near])
-        promise = np.full(len(positions), -np.inf)
-        promise[near] = guide.log_promise(self.space.features(positions[near]))
-        return promise
+_ENOUGH_EXACT = 0.6  # of the corrected weights' effective size; exact matches then need no help
 
 
 def guided(history: History, match: Match, tolerance: Tolerance) -> Plan | Done:
-    problem, space, runs = history.problem, history.problem.space, history.evidence
-    rounds = [_load(history, batch) for batch in history.staged("abc")]
-    if history.left <= 0:
-        scale = rounds[-1].scale if rounds else measure_scale(history, match)
-        return conclude(history, scale, tolerance)
-
-    bank, fences, firm = _refit(history, match, rounds)
-    pool, region = Pool.of(history), space.features(match.population.points[:300])
-    scale, between = tolerance_scale(problem, bank, runs, region)
-    aim = _aim(history, pool, runs.of(bank.ids), scale) if tolerance == "auto" else tolerance
-    guide = make_guide(bank, between, aim, earned_power(_track_record(history, scale, aim)))
-    reach = _reach(history, match, fences, _slack(history, firm, guide, scale, aim))
-
-    base = history.remember("base", match.envelope, space)
-    start = rounds[-1].focus if rounds else base
-    focus = adapt(partial(reach.log_promise, guide), start, base, history.rng)
-    envelope, n = Envelope.blend((0.8, focus), (0.2, base)), round_size(history)
-    candidates = envelope.draw(max(5000, 20 * n), history.rng)
-    log_g = envelope.log_density(candidates)
-    promise, inside = reach.log_parts(guide, candidates)
-    log_a = np.log(1 - _DEFENSIVE) - _log_mass(promise - log_g)
-    log_b = np.log(_DEFENSIVE) - _log_mass(inside - log_g)
-    chosen, log_c = thin(np.logaddexp(log_a + promise, log_b + inside) - log_g, n, history.rng)
-    thinning = Thinning(envelope, len(candidates), log_c)
-    new = Round(guide, fences, reach.slack, log_a, log_b, thinning, focus, scale, aim)
-
-    intensity = partial(_log_intensity, history, match)
-    log_total = extended_total(
-        history,
-        candidates[chosen],
-        partial(intensity, new),
-        lambda batch: partial(intensity, _load(history, batch)),
-    )
-    foretold = 2 * promise[chosen] / guide.power
-    state: State = {"round": to_state(new), "log_total": log_total, "foretold": foretold}
-    state["bank"] = state["round"]["guide"].pop("bank")  # where the report finds it
-    stage = f"abc {history.count('abc') + 1}"
-    return Plan(stage, candidates[chosen], state, ess=pool.ess(scale, aim))
-
-
-def last_banks(history: History) -> list[Bank]:
-    """The last round's fences and its own emulators."""
-    rounds = [_load(history, batch) for batch in history.staged("abc")]
-    return [rounds[i].guide.bank for i in [*rounds[-1].fences, -1]] if rounds else []
-
-
-def _refit(
-    history: History, match: Match, rounds: list[Round]
-) -> tuple[Bank, list[int], np.ndarray]:
-    """New emulators, the fences that they are fitted within, and each run's firm score.
-
-    Runs far from the match spoil the fit near it. So when the last round's emulators firmly rule
-    many of them out, those emulators become a fence, and the fit starts afresh inside it.
-    """
-    space, runs = history.problem.space, history.evidence
-    fences, slack = (rounds[-1].fences, rounds[-1].slack) if rounds else ([], 1.0)
-    warm = rounds[-1].guide.bank if len(rounds) not in (0, 2) else None
-    if rounds and len(rounds[-1].guide.bank.ids):
-        trained = runs.of(rounds[-1].guide.bank.ids).positions
-        fence = _reach(history, match, [len(rounds) - 1]).fences
-        if np.mean(fence.firm_score(space, trained) > slack) > _WORTH_A_FENCE:
-            fences, warm = [*fences, len(rounds) - 1], None
-    firm = _reach(history, match, fences).score(runs.positions)
-    training = training_runs(space, runs, firm / slack) if len(runs) else runs
-    return fit_bank(history.problem, training, warm).with_floor(runs), fences, firm
-
-
-def _reach(history: History, match: Match, fences: list[int], slack: float = 1.0) -> Reach:
-    banks = [_load(history, history.staged("abc")[i]).guide.bank for i in fences]
-    rule = history.remember(("fences", *fences), Emulated.of, banks)
-    return Reach(history.problem.space, match.rule, rule, slack)
-
-
-def _log_intensity(
-    history: History, match: Match, made: Round, positions: np.ndarray
-) -> np.ndarray:
-    promise, inside = _reach(history, match, made.fences, made.slack).log_parts(
-        made.guide, positions
-    )
-    log_f = np.logaddexp(made.log_a + promise, made.log_b + inside)
-    return made.thinning.log_intensity(positions, log_f)
-
-
-def _aim(history: History, pool: Pool, training: Evidence, scale: Scale) -> float:
-    """A guess at the final tolerance: the one at which the runs so far keep pace with the goal."""
-    total = len(pool.runs) + history.left
-    goal = max(4, 0.7 * ess_goal(total) * len(pool.runs) / total)
-    unweighted = Pool(pool.problem, training, np.zeros(len(training)))
-    guesses = [each.tolerance_for(scale, goal) for each in (pool, unweighted) if len(each.runs)]
-    return min([_WIDEST_AIM, *guesses])
-
-
-def _slack(history: History, firm: np.ndarray, guide: Guide, scale: Scale, aim: float) -> float:
-    """How far to push the firm bound out, so that no match, real or likely, is at its edge."""
-    runs = history.evidence
-    real = normalised(log_kernel(history.problem, runs.values, scale, aim))
-    good = real > 0.1 * real.max(initial=0)
-    if guide.bank.components:
-        trained = np.searchsorted(runs.ids, guide.bank.ids)
-        promise = guide.log_promise(history.problem.space.features(runs.positions[trained]))
-        good[trained[2 * promise / guide.power > 2 * promise.max() / guide.power - 3]] = True
-    good &= np.isfinite(firm)  # a plain region does not reopen
-    return max(1.0, firm[good].max(initial=0) / _EDGE)
-
-
-def _track_record(
-    history: History, scale: Scale, aim: float
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each earlier round, the log E[K²] that it foretold and the log K² that came."""
-    return [
-        (
-            np.array(batch.state["foretold"]),
-            2 * log_kernel(history.problem, history.evidence.of(batch.ids).values, scale, aim),
+    aimed = tolerance == "auto" and _has_likelihood(history.problem, match)
+    if history.left > 0:
+        old = partial(_intensity, history, match)
+        return (
+            aimed_round(history, match, old)
+            if aimed
+            else tolerant_round(history, match, tolerance, old)
         )
-        for batch in history.staged("abc")
-    ]
+    scale = _scale(history, match)
+    return (aimed and _corrected(history, match, scale)) or conclude(history, scale, tolerance)
 
 
-def _log_mass(log_ratio: np.ndarray) -> float:
-    return float(logsumexp(log_ratio)) if np.isfinite(log_ratio).any() else 0.0
+def final_banks(history: History, match: Match) -> list[Bank]:
+    return history.remember(("final banks", len(history.evidence)), last_banks, history, match)
 
 
-def _load(history: History, batch: Batch) -> Round:
-    stored = batch.state["round"]
-    stored = stored | {"guide": stored["guide"] | {"bank": batch.state["bank"]}}
-    return history.remember(batch.stage, from_state, Round, stored)
+def _has_likelihood(problem: Problem, match: Match) -> bool:
+    """Not where a target has no width at all, so that only a tolerance can give it one.
+
+    That is a Distance that asks for the nearest run, or a bare value of an output with no noise.
+    """
+    bare = problem.stated == 0
+    if any(
+        t._asks_for_nearest and bare[problem.columns[n]].all() for n, t in problem.targets.items()
+    ):
+        return False
+    if not isinstance(match.rule, Emulated) or not match.rule.banks:
+        return True
+    bank, bare = match.rule.banks[-1], bare & (problem.low == problem.high)
+    exact = [bare[b.columns].any() for b in bank.bases for _ in range(b.vectors.shape[1])]
+    return not any(exact) or bool(bank.at_runs.ensemble[exact].any(axis=1).all())
+
+
+def _intensity(history: History, match: Match, batch: Batch) -> LogIntensity:
+    if "aimed" in batch.state:
+        return partial(load_aimed(history, batch).log_intensity, history.problem.space, match)
+    return tolerant_intensity(history, match, batch)
+
+
+def _scale(history: History, match: Match) -> Scale:
+    if history.batches and "round" in history.batches[-1].state:
+        return tolerant_rounds(history)[-1].scale
+    problem, bank = history.problem, final_banks(history, match)[-1]
+    region = problem.space.features(match.population.points[:300])
+    return tolerance_scale(problem, bank, history.evidence, region)[0]
+
+
+def _corrected(history: History, match: Match, scale: Scale) -> Done | None:
+    problem, runs, pool = history.problem, history.evidence, Pool.of(history)
+    if not runs.ok.any():
+        return None
+    last = last_aimed(history)
+    aim = last[1].aim if last else Aim(None, 0.0, 1.0)
+    earlier = aim.likelihood or fit_likelihood(problem, runs, None, most=MOST_TRAINING // 3)
+    likelihood = fit_likelihood(problem, runs, earlier, most=MOST_TRAINING, passes=3)
+    forecast = Forecast()
+    if last:
+        unseen = runs.of(np.setdiff1d(last[0].ids, likelihood.excluded))
+        forecast = forecast_test(problem, aim.likelihood, unseen)
+    reaches = partial(replace(aim, likelihood=likelihood).reaches, problem.space, match)
+    if (found := correct(pool, likelihood, forecast, reaches)) is None:
+        return None
+    correction, tolerance = found
+    ess = effective_size(np.log(correction.weights[correction.weights > 0]))
+    if pool.ess(scale, 0) >= _ENOUGH_EXACT * ess:
+        return conclude(history, scale, 0.0)
+    if trouble := unmatched(history, scale, tolerance, ess):
+        return Done({"no_match": trouble})
+    sample = Sample(pool.runs.ids, -pool.log_total, scale, tolerance, correction=correction)
+    return Done({"posterior": to_state(sample)}, ess=ess)

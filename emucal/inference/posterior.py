@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from emucal.errors import EmucalError, NoMatch, ProblemError
 from emucal.formatting import card, counted, summary_cells
 from emucal.inference.adjustment import adjust
+from emucal.inference.emulated import EmulatedPosterior
 from emucal.inference.kernel import Tolerance, ess_goal, log_kernel, normalised
 from emucal.inference.pool import Pool
 from emucal.inference.proposal import systematic
@@ -23,6 +25,7 @@ from emucal.problem.problem import Evidence, Problem
 from emucal.problem.space import MAX_DRAWS
 
 _ADJUSTED_GOAL = 400
+_EMULATED_DRAWS = 2000
 
 
 def checked_tolerance(tolerance: object) -> Tolerance:
@@ -40,10 +43,12 @@ def weigh(problem: Problem, evidence: Evidence, sample: Sample) -> tuple[Evidenc
     is without bias, and leaves no long tail of runs that matched in name only.
     """
     runs = evidence.of(sample.ids)
-    log_k = log_kernel(
-        problem.within(sample.threshold), runs.values, sample.scale, sample.tolerance
-    )
-    weights = normalised(sample.log_ratio + log_k)
+    if sample.correction:
+        weights = sample.correction.weights
+    else:
+        within = problem.within(sample.threshold)
+        log_k = log_kernel(within, runs.values, sample.scale, sample.tolerance)
+        weights = normalised(sample.log_ratio + log_k)
     floor = sample.negligible * (weights**2).sum()
     keep = weights > floor * np.random.default_rng(0).random(len(weights))
     weights = np.maximum(weights[keep], floor)
@@ -54,6 +59,7 @@ class Posterior:
     """Weighted particles. Each is a real run, unless `confirmed` is False."""
 
     confirmed = True
+    _unconfirmed = "Adjusted by regression"
 
     def __init__(
         self, problem: Problem, evidence: Evidence, sample: Sample, origin: Any = None
@@ -88,6 +94,11 @@ class Posterior:
         return self._sample.tolerance
 
     @property
+    def corrected(self) -> bool:
+        """Whether the weights take the tolerance out again, with the emulators' help."""
+        return self._sample.correction is not None
+
+    @property
     def threshold(self) -> dict[str, float] | None:
         """By target, the hard limit that `abc` had in place of the errors and the tolerance."""
         if (limits := self._sample.threshold) is None:
@@ -98,16 +109,15 @@ class Posterior:
     def _leeway(self) -> tuple[str, str]:
         """How far a run could miss: the word for it, and the figure."""
         if self.threshold is None:
-            return "tolerance", f"{self.tolerance:.3g}"
+            return "tolerance", f"{self.tolerance:.3g}" + " (corrected for)" * self.corrected
         ends = (f"{end(self.threshold.values()):.3g}" for end in (min, max))
         return "threshold", " to ".join(dict.fromkeys(ends))
 
     def summary(self) -> pd.DataFrame:
         """Mean, sd, median and 95% interval. A Choice has a row an item, with its probability."""
         rows, weights, sample = {}, self._weights, self._sample
-        log_ratio = sample.log_ratio[np.searchsorted(self._evidence.ids, self._runs.ids)]
-        ratio = None if sample.chained else normalised(log_ratio)
-        placed = partial(quantiles, ratio=ratio, tail=sample.tail, heaviest=sample.heaviest)
+        rule = {"tail": sample.tail, "heaviest": sample.heaviest, "bounded": sample.bounded}
+        placed = partial(quantiles, ratio=self._tail_ratio, **rule)
         for name, column in self.particles.items():
             prior = self._problem.space.priors.get(name)
             if isinstance(prior, Choice):
@@ -128,10 +138,30 @@ class Posterior:
         """`n` equally weighted draws, smoothed, inside the prior's support."""
         n = whole(n, "n", least=1, most=MAX_DRAWS)
         rng = np.random.default_rng(whole(seed, "seed", least=0))
-        return self._problem.space.frame(self._smoother.draw(n, rng))
+        return self._problem.space.frame(self._draw(n, rng))
+
+    def emulated(self) -> "Posterior":
+        """The posterior of the emulators' likelihood alone. Its particles are not real runs."""
+        if self._problem.space.constraint_lost:
+            raise ProblemError(
+                "This study had a constraint, which emulated() has to apply. "
+                "Pass it to Study.open(path, constraint=...)."
+            )
+        if any(target._asks_for_nearest for target in self._problem.targets.values()) and not (
+            self.corrected or self.threshold
+        ):
+            raise ProblemError(
+                "A Distance with no threshold asks only for the nearest run, so it has no "
+                "likelihood to emulate. Give it a `threshold`, or use adjusted()."
+            )
+        if self._emulators.likelihood.density is None:
+            raise ProblemError(
+                "These runs are too few, or their outputs too constant, to emulate a likelihood."
+            )
+        return Emulated(self)
 
     def at(self, tolerance: Tolerance) -> "Posterior":
-        """The same runs, weighed at another tolerance."""
+        """The same runs, weighed at that tolerance with no correction."""
         tolerance, sample = checked_tolerance(tolerance), self._sample
         origin = self._then({"at": tolerance})
         if tolerance == "auto":
@@ -143,14 +173,14 @@ class Posterior:
                 f"These Markov chains ran at tolerance {self.tolerance:.3g}, and cannot show a "
                 "wider one. Call abc again with that tolerance, or use another method."
             )
-        sample = replace(sample, tolerance=tolerance)
+        sample = replace(sample, tolerance=tolerance, correction=None)
         other = Posterior(self._problem, self._evidence, sample, origin)
         return other if self.confirmed else other._regressed(origin)
 
     def adjusted(self) -> "Posterior":
         """Regression-adjusted towards tolerance 0. Its particles are not real runs."""
         origin = self._then("adjusted")
-        if not self.confirmed or self._sample.chained:
+        if not self.confirmed or self._sample.chained or self.corrected:
             return self._regressed(origin)
         # The regression undoes the tolerance, so a wider one can be afforded, for more particles.
         pool = Pool(self._problem, self._evidence, -self._sample.log_ratio)
@@ -181,11 +211,43 @@ class Posterior:
 
     def _regressed(self, origin: Any) -> "Posterior":
         other = Posterior(self._problem, self._evidence, self._sample, origin)
-        moved = adjust(
-            self._problem, other._runs, self._weights, self._sample.scale, self.tolerance
-        )
+        left = 0 if self.corrected else self.tolerance
+        moved = adjust(self._problem, other._runs, self._weights, self._sample.scale, left)
         other._runs, other.confirmed = replace(self._runs, positions=moved), False
         return other
+
+    def _draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        if not self._smoothed_by_emulators:
+            return self._smoother.draw(n, rng)
+        runs, weights = self._evidence, np.zeros(len(self._evidence))
+        weights[np.searchsorted(runs.ids, self._runs.ids)] = self._weights
+        tilt = self._emulators.tilt(runs.positions, self._sample.log_ratio, weights)
+        return self._emulators.draw(n, self._runs.positions, np.log(self._weights), rng, tilt)
+
+    @property
+    def _tail_ratio(self) -> np.ndarray | None:
+        """Each particle's prior over its proposal, where its weight is in proportion to that."""
+        if self._sample.chained or self.corrected:
+            return None
+        rows = np.searchsorted(self._evidence.ids, self._runs.ids)
+        return normalised(self._sample.log_ratio[rows])
+
+    @property
+    def _smoothed_by_emulators(self) -> bool:
+        """They know the edges of a hard target, which a normal kernel would spill over."""
+        problem, sample = self._problem.within(self._sample.threshold), self._sample
+        if problem.space.constraint_lost or sample.chained or not self.confirmed:
+            return self.corrected and not problem.space.constraint_lost
+        hard = ((problem.low < problem.high) & (problem.stated == 0)).any() and self.tolerance == 0
+        return self.corrected or (hard and self._emulators.likelihood.density is not None)
+
+    @cached_property
+    def _emulators(self) -> EmulatedPosterior:
+        problem = self._problem.within(self._sample.threshold)
+        if stored := self._sample.correction:
+            return EmulatedPosterior(problem.space, stored.likelihood, stored.doubt, stored.left)
+        with threadpool_limits(1):
+            return EmulatedPosterior.fit(problem, self._evidence)
 
     @cached_property
     def _smoother(self) -> Smoother:
@@ -197,7 +259,7 @@ class Posterior:
             f"{self.ess:.1f}, {' '.join(self._leeway)}."
         )
         if not self.confirmed:
-            text += " Adjusted by regression, so the particles are not real runs."
+            text += f" {self._unconfirmed}, so the particles are not real runs."
         return card("Posterior", text, summary_cells(self.summary()))
 
     def __repr__(self) -> str:
@@ -205,6 +267,44 @@ class Posterior:
             f"<Posterior: {len(self._runs)} particles, effective sample size {self.ess:.0f}, "
             f"{' '.join(self._leeway)}>"
         )
+
+
+class Emulated(Posterior):
+    """Equally weighted draws from the emulators' likelihood, with no run behind them."""
+
+    confirmed, corrected = False, False
+    _unconfirmed = "Drawn from the emulators alone"
+
+    def __init__(self, of: Posterior) -> None:
+        super().__init__(of._problem, of._evidence, of._sample, of._then("emulated"))
+        self._of, self._emulators = of, replace(of._emulators, tolerance=0.0)
+        self._sample = replace(of._sample, tolerance=0.0, mixing=1.0)
+        draws = self._draw(_EMULATED_DRAWS, np.random.default_rng(0))
+        no_outputs = np.full((len(draws), 1), np.nan)
+        self._runs = Evidence(np.arange(len(draws)), draws, no_outputs)
+        self._weights = np.full(len(draws), 1 / len(draws))
+
+    @property
+    def particles(self) -> pd.DataFrame:
+        return self._problem.space.frame(self._runs.positions)
+
+    def at(self, tolerance: Tolerance) -> Posterior:
+        return self._of.at(tolerance)
+
+    def adjusted(self) -> Posterior:
+        return self
+
+    def emulated(self) -> Posterior:
+        return self
+
+    @property
+    def _tail_ratio(self) -> None:
+        return None
+
+    def _draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        positions = self._evidence.positions
+        log_weights = self._sample.log_ratio + self._emulators.log_density(positions)
+        return self._emulators.draw(n, positions, log_weights, rng)
 
 
 @dataclass(frozen=True)

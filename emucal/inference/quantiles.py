@@ -18,16 +18,20 @@ def quantiles(
     ratio: np.ndarray | None = None,
     tail: float = TAIL,
     heaviest: float = HEAVIEST,
+    bounded: bool = True,
 ) -> np.ndarray:
     """With equal weights, the i-th of n values stands at i / (n + 1).
 
     The usual (i - 1/2) / n would make a 95% interval from 40 particles cover 93%. So room is left
     at each end for half of one more draw. `ratio` is each particle's prior over its proposal: a
-    draw in a tail that was seldom tried would weigh more, and gets more room.
+    draw in a tail that was seldom tried would weigh more, and gets more room. If `bounded`, that
+    extra room never reaches past the outermost particle, as with few it rests on one or two.
     """
     if discrete:
         return np.quantile(x, levels, weights=weights, method="inverted_cdf")
     ratio = np.ones(len(x)) if ratio is None else ratio
+    if bounded:
+        heaviest = float(np.clip(2 * min(levels) * (1 / (weights @ weights) + 1) - 1, 1, heaviest))
     lower = partial(_lower, weights=weights, ratio=ratio, tail=tail, heaviest=heaviest)
     return np.array([lower(x, p) if p <= 0.5 else -lower(-x, 1 - p) for p in levels])
 

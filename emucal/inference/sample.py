@@ -2,14 +2,28 @@
 
 from dataclasses import dataclass
 
+from emucal.emulators.likelihood import Likelihood
 from emucal.inference.quantiles import HEAVIEST, TAIL
 from emucal.problem.covariance import Scale
 from emucal.problem.state import Array
 
 
 @dataclass(frozen=True)
+class Correction:
+    """Weights that carry the tolerance correction, and what they rest on."""
+
+    weights: Array  # one for each of the sample's runs
+    likelihood: Likelihood
+    doubt: float  # the factor on the emulators' variance
+    left: float  # the tolerance that was not corrected for
+    tested: int  # runs that the emulators forecast before they were made
+    surprise: float  # the squared errors of those forecasts, over what was expected
+    share: float  # the emulators' variance over the noise and stated errors, in the posterior
+
+
+@dataclass(frozen=True)
 class Sample:
-    """A posterior, as data: run `ids[i]` weighs exp(log_ratio[i]) × K.
+    """A posterior, as data: run `ids[i]` weighs exp(log_ratio[i]) × K, unless it is corrected.
 
     Every field is stored, so a changed default changes only new results.
     """
@@ -22,5 +36,7 @@ class Sample:
     chained: bool = False  # the runs were kept by K, so they say nothing of a wider kernel
     threshold: list[float] | None = None  # see `Problem.within`
     negligible: float = 0.01  # the floor on a weight, as a share of a typical one; see `weigh`
-    tail: float = TAIL  # this and `heaviest` are the tail rule of `quantiles`
+    tail: float = TAIL  # this and the next two are the tail rule of `quantiles`
     heaviest: float = HEAVIEST
+    bounded: bool = True
+    correction: Correction | None = None

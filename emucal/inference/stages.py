@@ -6,7 +6,7 @@ import numpy as np
 
 from emucal.emulators.bank import Bank
 from emucal.errors import ProblemError
-from emucal.inference.guided import guided, last_banks
+from emucal.inference.guided import final_banks, guided
 from emucal.inference.kernel import Tolerance, log_kernel
 from emucal.inference.mcmc import mcmc
 from emucal.inference.pool import hopeless
@@ -22,6 +22,7 @@ from emucal.problem.stage import Done, History, Plan
 from emucal.problem.state import from_state, to_state
 
 SAMPLERS = {"guided": guided, "rejection": rejection, "smc": smc, "mcmc": mcmc}
+_COUNTS = 0.05  # of a typical weight: the least that a corrected particle needs to widen a region
 
 
 def abc(
@@ -63,7 +64,7 @@ def calibrate(
         return step if rounds else replace(step, state=step.state | {"region": region})
     if "posterior" in step.state:
         sample = from_state(Sample, step.state["posterior"])
-        match = refined(history, match, last_banks(history), sample)
+        match = refined(history, match, final_banks(history, match), sample)
     return Done(step.state | {"region": to_state(match)}, match.population.volume, step.ess)
 
 
@@ -74,9 +75,12 @@ def refined(history: History, match: Match, banks: list[Bank], sample: Sample) -
     """
     problem, space = history.problem, history.problem.space
     assert isinstance(match.rule, Emulated)
-    rule, (particles, _) = match.rule.with_waves(banks), weigh(problem, history.evidence, sample)
+    rule = match.rule.with_waves(banks)
+    particles, weights = weigh(problem, history.evidence, sample)
     needed = rule.score(space, particles.positions) / rule.cutoff / 0.9
-    if sample.tolerance > 0:
+    if sample.correction:
+        needed = needed[weights > _COUNTS * (weights @ weights)]
+    elif sample.tolerance > 0:
         exact = log_kernel(problem, particles.values, sample.scale, 0) > np.log(0.01)
         needed = np.where(exact, needed, np.minimum(needed, np.hypot(1, min(sample.tolerance, 1))))
     rule = replace(rule, stretch=max(1, needed.max()))

@@ -4,12 +4,12 @@ It is a mixture of normals on the normal scores of the positions, where the prio
 there are no edges. Densities are relative to the flat prior.
 """
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, special
 
+from emucal.emulators.mixtures import fit_mixture
 from emucal.problem.parameters import EDGE
 from emucal.problem.state import Array
 
@@ -76,19 +76,3 @@ class Envelope:
         terms += np.log(self.weights)[:, None]
         top = terms.max(axis=0)
         return top + np.log(np.exp(terms - top).sum(axis=0)) + 0.5 * (z**2).sum(axis=1)
-
-
-def fit_mixture(
-    points: np.ndarray, count: int, *, floor: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """The weights, means and covariances of a normal mixture, and its AIC."""
-    from sklearn.exceptions import ConvergenceWarning
-    from sklearn.mixture import GaussianMixture
-
-    model = GaussianMixture(
-        count, reg_covar=floor, max_iter=25, tol=3e-3, init_params="k-means++", random_state=0
-    )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # a rough fit serves
-        model.fit(points)
-    return model.weights_, model.means_, model.covariances_, float(model.aic(points))

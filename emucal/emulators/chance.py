@@ -1,0 +1,63 @@
+"""The chance that a run is of the kind that can match: it neither fails nor strays far."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.special import expit, log_expit, logit
+
+from emucal.emulators.regression import Curve, Estimate, Regression, estimate
+from emucal.problem.state import Array
+
+
+@dataclass(frozen=True)
+class Chance:
+    """A logistic Gaussian process."""
+
+    inputs: Array
+    log_odds: Curve
+
+    def log_chance(self, x: np.ndarray) -> np.ndarray:
+        return log_expit(self.log_odds.offset + self._regression.predict(x)[0])
+
+    @cached_property
+    def _regression(self) -> Regression:
+        return self.log_odds.on(self.inputs)
+
+
+@dataclass(frozen=True)
+class Strays:
+    """Runs that missed by far more than the emulators can account for.
+
+    A fit that is made for the neighbourhood of the match can invent a match anywhere else. So a
+    point is discounted by `penalty`, in logs, if its nearest runs all strayed.
+    """
+
+    inputs: Array
+    strayed: Array
+    neighbours: int = 4
+    penalty: float = 30.0
+
+    def log_chance(self, x: np.ndarray) -> np.ndarray:
+        nearest = self._tree.query(x, self.neighbours)[1]
+        return -self.penalty * self.strayed[nearest].all(axis=1)
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.inputs)
+
+
+def fit_chance(x: np.ndarray, good: np.ndarray) -> Chance:
+    """Laplace's approximation, by reweighted least squares."""
+    offset, odds = float(logit((good.sum() + 0.5) / (len(x) + 1))), np.zeros(len(x))
+    fit: Estimate | None = None
+    for step in range(6):
+        p = expit(offset + odds).clip(0.003, 0.997)
+        noise = 1 / (p * (1 - p))
+        working = odds + np.clip((good - p) * noise, -20, 20)
+        if fit is None or step % 2 == 0:
+            fit = estimate(x, working, known=noise, size=2.0, start=fit, steps=6)
+        curve = Curve(fit.kernel, working, noise, offset)
+        odds = curve.on(x).fitted()
+    return Chance(x, curve)

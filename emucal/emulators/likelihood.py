@@ -1,0 +1,186 @@
+"""The emulated likelihood: how probable the targets are at any parameters.
+
+    L(x) = P(a run at x can match) × the density of the targets among such runs
+
+The summaries of such a run are mean(x) + sqrt(noise(x)) × e, where e has one shape everywhere.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp
+from scipy.stats import rankdata
+
+from emucal.emulators.chance import Chance, Strays, fit_chance
+from emucal.emulators.gaussian import log_hit
+from emucal.emulators.mixtures import Mixture, fit_shape
+from emucal.emulators.modes import in_matching_mode
+from emucal.emulators.moments import Moments, fit_moments
+from emucal.emulators.protocol import Prediction
+from emucal.emulators.regression import evenly
+from emucal.emulators.summaries import Summaries, fit_summaries, varying
+from emucal.problem.problem import Evidence, Problem
+from emucal.problem.state import Array
+
+_FEWEST = 10  # good runs to fit on
+_NEAR = 0.7  # the share of the runs that speaks for the neighbourhood of the match
+_REMOTE = 3.0  # typical misses; the fit may follow a run beyond this only roughly
+_STRAYED = 5.0  # typical misses over a whole series, at which a run is no match
+_OUTLIER = 8.0  # predicted sds, at which a run is of another kind
+
+
+@dataclass(frozen=True)
+class Density:
+    """Of the summaries of a run that can match."""
+
+    summaries: Summaries
+    moments: Moments
+    shape: list[Mixture]
+
+    def predict(self, x: np.ndarray, doubt: float) -> Prediction:
+        """Given that the exact summaries match, with the emulators' variance times `doubt`."""
+        inputs = np.hstack([x, np.zeros((len(x), self.summaries.exact))])
+        mean, noise, variance = self.moments.predict(inputs, doubt=doubt > 0)
+        return Prediction(mean, noise, doubt * variance)
+
+    def residuals(self, x: np.ndarray, y: np.ndarray, *, doubt: bool) -> np.ndarray:
+        """Of runs with the summaries `y`, in predicted sds, as (summaries, runs)."""
+        inputs = np.hstack([x, y[:, : self.summaries.exact]])
+        mean, noise, variance = self.moments.predict(inputs, doubt=doubt)
+        return (y.T - mean) / np.sqrt(noise + variance)
+
+    def log_expected(self, at: Prediction, tolerance: float = 0.0) -> np.ndarray:
+        """log E[K]. At tolerance 0 that is the likelihood."""
+        total = np.zeros(at.mean.shape[1])
+        for mixture in self.shape:
+            normals = zip(mixture.weights, mixture.means, mixture.covariances, strict=True)
+            blur = tolerance**2 * mixture.correlation
+            terms = [
+                np.log(w) + self._log_hit(at, mixture, m[:, None], c + blur) for w, m, c in normals
+            ]
+            total += logsumexp(terms, axis=0)
+        return total
+
+    def log_kernel(self, at: Prediction, residuals: np.ndarray, tolerance: float) -> np.ndarray:
+        """log K: the density of the targets about a run, under tolerance² times its own noise."""
+        parts = (
+            self._log_hit(at, m, residuals[m.members], tolerance**2 * m.correlation)
+            for m in self.shape
+        )
+        return np.sum(list(parts), axis=0)
+
+    def _log_hit(
+        self, at: Prediction, mixture: Mixture, shift: np.ndarray, covariance: np.ndarray
+    ) -> np.ndarray:
+        members = mixture.members
+        mean, noise, doubt = (part[members] for part in at)
+        low, high = self.summaries.low[members], self.summaries.high[members]
+        stated, sd = self.summaries.stated[np.ix_(members, members)], np.sqrt(noise)
+        # An interval's kernel is 1 up to its ends and then falls off, which a wider box with half
+        # the blur imitates.
+        margin = np.where(low < high, np.sqrt(np.pi / 2 * stated.diagonal()), 0)
+        stated = stated * np.where(np.diag(low < high), 0.5, 1)
+        box = (low - margin, high + margin)
+        return log_hit(mean + sd * shift, sd, covariance, stated, *box, doubt)[0]
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    origin: Array  # the inputs are (features - origin) / extent
+    extent: Array
+    excluded: Array  # the ids of the runs that are of no kind to match
+    density: Density | None = None  # None where no output varies, or the good runs are too few
+    chance: Chance | None = None
+    strays: Strays | None = None
+
+    def inputs(self, features: np.ndarray) -> np.ndarray:
+        return (features - self.origin) / self.extent
+
+    def log_chance(self, features: np.ndarray) -> np.ndarray:
+        parts = (p.log_chance(self.inputs(features)) for p in (self.chance, self.strays) if p)
+        return sum(parts, np.zeros(len(features)))
+
+    def log_density(self, features: np.ndarray, doubt: float, tolerance: float = 0.0) -> np.ndarray:
+        if self.density is None:
+            return np.zeros(len(features))
+        at = self.density.predict(self.inputs(features), doubt)
+        return self.density.log_expected(at, tolerance)
+
+    def __call__(self, features: np.ndarray, doubt: float, tolerance: float = 0.0) -> np.ndarray:
+        """log L, up to a constant."""
+        return self.log_density(features, doubt, tolerance) + self.log_chance(features)
+
+
+def fit_likelihood(
+    problem: Problem, runs: Evidence, earlier: Likelihood | None, *, most: int, passes: int = 2
+) -> Likelihood:
+    """Fit to at most `most` of the runs. The `earlier` fit says which are near the match."""
+    features = problem.space.features(runs.positions)
+    informed = earlier is not None and earlier.density is not None
+    closeness = earlier(features, 1.0) if earlier and informed else _closeness(problem, runs)
+    order = np.argsort(-closeness, kind="stable")
+    runs, features = runs[order], features[order]
+
+    def near(count: int) -> int:
+        return min(max(int(_NEAR * count), 20 + 5 * problem.space.dimension), count)
+
+    around = features[: near(len(runs))]
+    origin = around.mean(axis=0)
+    extent = np.maximum(around.std(axis=0), 0.02 * features.std(axis=0) + 1e-9)
+    x = (features - origin) / extent
+    good = _can_match(problem, runs, x, near)
+    rows = np.flatnonzero(good)[evenly(good.sum(), most)]
+
+    density = strays = None
+    if len(rows) >= _FEWEST and varying(runs.values[rows[: near(len(rows))]]).any():
+        density, strayed = _fit_density(problem, runs[rows], x[rows], near(len(rows)), passes)
+        strays = Strays(x[rows], strayed) if strayed.sum() >= Strays.neighbours else None
+        good[good] = density.summaries.whole_miss(problem, runs[good]) < _STRAYED
+        good[rows[strayed]] = False
+    # Beyond the near runs, a stray tells of the fit and not of the simulator.
+    lost = ~good & ~np.isin(np.arange(len(x)), rows[near(len(rows)) :])
+    known = evenly(len(x), 400)
+    chance = fit_chance(x[known], ~lost[known]) if lost[known].sum() >= 2 else None
+    return Likelihood(origin, extent, np.sort(runs.ids[~good]), density, chance, strays)
+
+
+def _fit_density(
+    problem: Problem, runs: Evidence, x: np.ndarray, near: int, passes: int
+) -> tuple[Density, np.ndarray]:
+    """The density, and which of the runs strayed."""
+    summaries = fit_summaries(problem, runs, x, near)
+    y, whole = summaries(problem, runs), summaries.whole_miss(problem, runs)
+    miss = np.abs(y - np.clip(y, summaries.low, summaries.high)).max(axis=1)
+    remoteness = np.maximum(np.maximum(miss, whole) - _REMOTE, 0) ** 2
+    exact, separable = summaries.exact, not np.triu(summaries.stated, 1).any()
+    moments, residuals, followed = fit_moments(
+        x, y, remoteness, near=near, exact=exact, separable=separable, passes=passes
+    )
+    strayed = (whole >= _STRAYED) | ~followed & (np.abs(residuals).max(axis=1) > _OUTLIER)
+    shape = fit_shape(residuals[:near][~strayed[:near]], exact, separable=separable, free=True)
+    return Density(summaries, moments, shape), strayed
+
+
+def _can_match(
+    problem: Problem, runs: Evidence, x: np.ndarray, near: Callable[[int], int]
+) -> np.ndarray:
+    """The good runs in the matching mode, less those that miss an output with no emulator."""
+    good = runs.ok
+    good[good] = in_matching_mode(problem, x[good], runs.values[good])
+    if good.any():
+        values = runs.values[good]
+        constant = ~varying(values[: near(len(values))])
+        gaps = np.abs(problem.gap(values))[:, constant]
+        leeway = 3 * problem.stated + 1e-12 * np.abs(problem.anchor)
+        good[good] = (gaps <= gaps.min(axis=0) + leeway[constant]).all(axis=1)
+    return good
+
+
+def _closeness(problem: Problem, runs: Evidence) -> np.ndarray:
+    """With no earlier fit: minus the distance from the targets in ranks, which needs no scale."""
+    ranks = rankdata(np.vstack([runs.values[runs.ok], problem.low, problem.high]), axis=0)
+    miss = ranks[:-2] - np.clip(ranks[:-2], ranks[-2], ranks[-1])
+    closeness = np.full(len(runs), -np.inf)
+    closeness[runs.ok] = -(miss**2).mean(axis=1)
+    return closeness

@@ -1,0 +1,136 @@
+"""The mean and the noise of each summary, given the parameters and the exact summaries before it.
+
+A run that is lucky in one summary is lucky in the next, and not always in proportion. Regressing
+each on those before it captures that, whatever its form.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from emucal.emulators.mixtures import fit_shape, precisions
+from emucal.emulators.protocol import Prediction
+from emucal.emulators.regression import Curve, Estimate, Kernel, Regression, estimate
+from emucal.problem.state import Array
+
+_LEAST_NOISE = 1e-5  # a summary that others determine must not rule by its rounding
+_SHARED, _OWN = 0.3, 0.1  # the expected variance of each part of the log noise
+_CONSTANT = Kernel(np.ones(1), np.zeros(1), 0.0)
+
+
+@dataclass(frozen=True)
+class Moments:
+    """log noise = shared + own, since outputs tend to be noisy at the same parameters."""
+
+    inputs: Array  # the parameters' features, then the exact summaries
+    means: list[Curve]
+    shared: Curve
+    own: list[Curve]
+    least_noise: float = _LEAST_NOISE
+    reach: float = 12.0  # of the log noise about its level
+
+    def predict(self, inputs: np.ndarray, *, doubt: bool = True) -> Prediction:
+        """Each part is (summaries, points)."""
+        means, own, (shared,) = self._regressions
+        mean, variance = np.stack([each.predict(inputs, doubt=doubt) for each in means], axis=1)
+        mean += [[curve.offset] for curve in self.means]
+        log_noise = shared.predict(inputs)[0] + [each.predict(inputs)[0] for each in own]
+        log_noise = log_noise.clip(-self.reach, self.reach) + [[curve.offset] for curve in self.own]
+        return Prediction(mean, np.exp(log_noise) + self.least_noise, variance)
+
+    @cached_property
+    def _regressions(self) -> list[list[Regression]]:
+        return [[c.on(self.inputs) for c in each] for each in (self.means, self.own, [self.shared])]
+
+
+def fit_moments(
+    x: np.ndarray,
+    y: np.ndarray,
+    remoteness: np.ndarray,
+    *,
+    near: int,
+    exact: int,
+    separable: bool,
+    passes: int,
+) -> tuple[Moments, np.ndarray, np.ndarray]:
+    """Also the standardised leave-one-out residuals, and which runs the fit follows closely.
+
+    A run's variance is noise × shape / precision + misfit × remoteness. The last term lets the fit
+    follow remote runs only roughly, where that suits the first `near` better. Each pass fits the
+    means, then the noise's shape over the inputs, then the precisions that discount heavy tails.
+    """
+    (n, k), d = y.shape, x.shape[1]
+    offsets = np.median(y[:near], axis=0)
+    inputs = np.hstack([x, y[:, :exact]])
+    views, y = [inputs[:, : d + min(j, exact)] for j in range(k)], (y - offsets).T
+    shape, precision = np.ones((2, k, n))
+    noise, misfit, residuals, doubt = np.zeros((4, k, n))
+    fits: dict[int, Estimate] = {}
+    scoring = _NoiseScoring(x, views)
+    for _ in range(passes):
+        for j, view in enumerate(views):
+            terms, given = (shape[j] / precision[j], remoteness), np.arange(view.shape[1]) >= d
+            fits[j] = fit = estimate(view, y[j], *terms, straighter=given, start=fits.get(j))
+            noise[j], misfit[j] = fit.levels[0] * shape[j], fit.levels[1] * remoteness
+            model = Regression(fit.kernel, view, y[j], fit.levels @ terms)
+            residuals[j], doubt[j] = model.leave_one_out()
+        level = np.median(noise[:, :near], axis=1, keepdims=True)
+        squares, other = np.array([residuals**2, doubt + misfit]) * precision / level
+        shape, honest = scoring.fit(squares, other, noise / level, robust=(precision != 1).any())
+        total = level * honest + _LEAST_NOISE + doubt
+        followed = (misfit < total).all(axis=0)
+        followed |= followed.sum() < near / 2
+        standard = (residuals / np.sqrt(total + misfit)).T
+        tails = fit_shape(standard[followed], exact, separable=separable, free=False)
+        precision = precisions(tails, standard).T
+    noise = level * shape / precision + misfit
+    means = [Curve(fits[j].kernel, y[j], noise[j], float(offsets[j])) for j in range(k)]
+    own = [replace(c, offset=float(np.log(level[j, 0]))) for j, c in enumerate(scoring.own)]
+    return Moments(inputs, means, scoring.shared, own), (residuals / np.sqrt(total)).T, followed
+
+
+class _NoiseScoring:
+    """Fisher scoring for the log noise. It keeps its hyperparameters from one pass to the next."""
+
+    shared: Curve
+    own: list[Curve]
+
+    def __init__(self, x: np.ndarray, views: list[np.ndarray]) -> None:
+        self._x, self._views = x, views
+        self._fits: dict[int | None, Estimate] = {}
+
+    def fit(
+        self, squares: np.ndarray, other: np.ndarray, noise: np.ndarray, *, robust: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The noise at each run, and the same with that run's own residual left out.
+
+        A squared residual has the expectation noise + `other`, and informs as far as it is noise.
+        """
+        own = np.zeros(squares.shape)
+        for refit in (False, True, False):
+            share = np.maximum(noise / (noise + other), 0.01)
+            score = np.minimum(squares / (noise + other) - 1, 8)
+            spread = np.average(score**2, weights=share**2).clip(0.7, 2) if robust else 2
+            working, variance = np.log(noise) + 2 * score / spread / share, 4 / spread / share**2
+            pooled = 1 / (1 / variance).sum(axis=0)
+            self.shared = self._curve(
+                None, ((working - own) / variance).sum(axis=0) * pooled, pooled, refit
+            )
+            common = self.shared.on(self._x)
+            rests = working - common.fitted()
+            self.own = [self._curve(j, rest, variance[j], refit) for j, rest in enumerate(rests)]
+            models = [curve.on(view) for curve, view in zip(self.own, self._views, strict=True)]
+            own = np.array([model.fitted() for model in models])
+            noise = np.exp((common.fitted() + own).clip(-Moments.reach, Moments.reach))
+        honest = self.shared.y - common.leave_one_out()[0]
+        honest = honest + rests - [model.leave_one_out()[0] for model in models]
+        return noise, np.exp(honest.clip(-Moments.reach, Moments.reach))
+
+    def _curve(self, j: int | None, y: np.ndarray, variance: np.ndarray, refit: bool) -> Curve:
+        """Of summary `j`'s own part, or of the shared one."""
+        start = self._fits.get(j)
+        if (refit or start is None) if j is None else (refit and len(self._views) > 1):
+            x, size = (self._x, _SHARED) if j is None else (self._views[j], _OWN)
+            self._fits[j] = estimate(x, y, known=variance, size=size, start=start, steps=6)
+        return Curve(self._fits[j].kernel if j in self._fits else _CONSTANT, y, variance)

@@ -1,0 +1,83 @@
+"""Scales on which an output's noise is about as large at one level as at another.
+
+On raw counts, an epidemic that fizzles out is nearer to the data than one that is twice too large.
+"""
+
+import numpy as np
+
+from emucal.emulators.regression import Estimate, Regression, estimate, evenly
+from emucal.emulators.transforms import Transform
+from emucal.problem.problem import Problem
+
+_MOST_RUNS, _MOST_COLUMNS = 150, 24  # that a choice is made from
+_TIE = 0.02  # in log density a value
+
+
+def steadied(problem: Problem, transforms: list[Transform], values: np.ndarray) -> np.ndarray:
+    parts = zip(transforms, problem.columns.values(), strict=True)
+    return np.concatenate([transform(values[..., at]) for transform, at in parts], axis=-1)
+
+
+def slopes(problem: Problem, transforms: list[Transform]) -> np.ndarray:
+    """Of each column's transform, across its stated error at the target."""
+    parts = zip(transforms, problem.columns.values(), strict=True)
+    return np.concatenate([t.slope(problem.anchor[at], problem.stated[at]) for t, at in parts])
+
+
+def choose_transforms(
+    problem: Problem, x: np.ndarray, values: np.ndarray, counts: np.ndarray, near: int
+) -> list[Transform]:
+    """For each target, the scale on which leave-one-out residuals are likeliest as normal.
+
+    The first `near` runs decide. Close to the match most scales do, so all the runs break a tie.
+    """
+    shared = _pilot(x, values) if len(problem.columns) > _MOST_COLUMNS else None
+    chosen = []
+    for at in problem.columns.values():
+        candidates = _candidates(values[:, at], problem.anchor[at], problem.stated[at], counts[at])
+        varying = at[np.ptp(values[:near, at], axis=0) > 0]
+        y = values[:, varying[evenly(len(varying), _MOST_COLUMNS)]]
+        for rows in (evenly(near, _MOST_RUNS), evenly(len(x), _MOST_RUNS)):
+            if len(candidates) > 1 and y.size:
+                scores = np.array([_score(c, x[rows], y[rows], shared) for c in candidates])
+                candidates = [candidates[i] for i in np.flatnonzero(scores > scores.max() - _TIE)]
+        chosen.append(candidates[0])
+    return chosen
+
+
+def pilot_residuals(x: np.ndarray, t: np.ndarray, fit: Estimate | None = None) -> np.ndarray:
+    """Leave-one-out residuals of every column, from one quick fit that they all share."""
+    fit, unit = fit or _pilot(x, t), t.std(axis=0) + 1e-300
+    model = Regression(fit.kernel, x, (t - t.mean(axis=0)) / unit, np.full(len(x), fit.levels[0]))
+    return unit * model.leave_one_out()[0]
+
+
+def _pilot(x: np.ndarray, t: np.ndarray) -> Estimate:
+    t = t[:, evenly(t.shape[1], _MOST_COLUMNS)]
+    return estimate(x, (t - t.mean(axis=0)) / (t.std(axis=0) + 1e-300), np.ones(len(x)), steps=6)
+
+
+def _candidates(
+    values: np.ndarray, anchor: np.ndarray, stated: np.ndarray, counts: np.ndarray
+) -> list[Transform]:
+    """The identity and, for outputs that are never negative, a root and two logs."""
+    candidates = [Transform(width=float(np.abs(values).max()) or 1.0)]
+    least = min((values + counts / 2).min(), anchor.min())
+    if least >= 0 and values.max() > 1.5 * values.min() and (anchor > 0).any():
+        # Resolving values far below the target's would only magnify what does not matter.
+        smallest = anchor[anchor > 0].min()
+        width = np.clip(values[values > 0].min(initial=smallest), 0.02 * smallest, smallest)
+        # A stated error has to look the same on both sides of its target.
+        width = float(max(width, counts.any(), (4 * stated[anchor < 8 * stated]).max(initial=0)))
+        candidates += [Transform("sqrt", 0.0, width)]
+        candidates += [Transform("log", 0.0, by * width) for by in (8, 1)]
+    return candidates
+
+
+def _score(transform: Transform, x: np.ndarray, values: np.ndarray, fit: Estimate | None) -> float:
+    """The mean log density of a value, given the other runs and the other columns."""
+    residuals = pilot_residuals(x, transform(values), fit)
+    covariance = residuals.T @ residuals / len(x)
+    covariance += np.diag(0.02 * covariance.diagonal() + 1e-300)
+    spread = np.linalg.slogdet(covariance)[1] / 2 / len(covariance)
+    return float(np.log(transform.slope(values)).mean() - spread)

@@ -1,0 +1,149 @@
+"""From a run's columns to the few *summaries* whose likelihood is emulated.
+
+Each output is put on a steadied scale, and many points are then reduced to the combinations that
+inform. Both are chosen from the runs near the match.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from emucal.emulators.basis import MOST_UNREDUCED
+from emucal.emulators.steadying import choose_transforms, pilot_residuals, slopes, steadied
+from emucal.emulators.transforms import Transform
+from emucal.problem.covariance import stated_solve, stated_times
+from emucal.problem.problem import Evidence, Problem
+from emucal.problem.state import Array
+
+_MOST_AXES = 10
+# A direction is kept if its variance is this many times what chance would give. Every direction
+# costs accuracy, since its emulator has errors of its own.
+_BY_SPREAD, _BY_REGRESSION = 1.7, 0.8
+
+
+@dataclass(frozen=True)
+class Summaries:
+    """summaries = (steadied columns - centre) @ vectors, in units of a near run's typical miss.
+
+    The first `exact` have to equal 0. The others match from `low` to `high`, give or take stated
+    errors of covariance `stated`.
+    """
+
+    transforms: list[Transform]  # one a target
+    counts: Array  # for each column, whether it holds whole numbers and has no stated error
+    centre: Array
+    vectors: Array
+    exact: int
+    low: Array
+    high: Array
+    stated: Array
+    reduced: Array  # 1 / a near run's typical miss, for a column that was reduced; otherwise 0
+
+    def __call__(self, problem: Problem, runs: Evidence) -> np.ndarray:
+        return self._centred(problem, runs) @ self.vectors
+
+    def whole_miss(self, problem: Problem, runs: Evidence) -> np.ndarray:
+        """The root mean square miss of the reduced columns, which the summaries may hide."""
+        squares = (self._centred(problem, runs) * self.reduced) ** 2
+        return np.sqrt(squares.sum(axis=1) / max(np.count_nonzero(self.reduced), 1))
+
+    def _centred(self, problem: Problem, runs: Evidence) -> np.ndarray:
+        return steadied(problem, self.transforms, _dithered(runs, self.counts)) - self.centre
+
+
+def fit_summaries(problem: Problem, runs: Evidence, x: np.ndarray, near: int) -> Summaries:
+    """`runs` are good ones, of which the first `near` are near. `x` are their inputs."""
+    point, varies = problem.low == problem.high, varying(runs.values[:near])
+    counts = (problem.stated == 0) & varies & (runs.values == runs.values.round()).all(axis=0)
+    values = _dithered(runs, counts)
+    transforms = choose_transforms(problem, x, values, counts, near)
+    centre, slope = steadied(problem, transforms, problem.anchor), slopes(problem, transforms)
+    t = steadied(problem, transforms, values[:near]) - centre
+
+    exact, ranges = point & (problem.stated == 0), np.flatnonzero(~point & varies)
+    blocks, reduced = [], np.zeros(len(point))
+    for chosen in (exact & varies, point & ~exact & varies):
+        if chosen.sum() <= MOST_UNREDUCED:
+            blocks.append(_picks(len(point), np.flatnonzero(chosen)))
+        else:
+            blocks.append(_reduce(problem, x[:near], t, slope, chosen))
+            typical = _typical(t[:, chosen], t[:, chosen])
+            reduced[chosen] = 1 / np.hypot(typical, (slope * problem.stated)[chosen])
+    vectors = np.hstack([*blocks, _picks(len(point), ranges)])
+
+    ends = np.array([problem.low, problem.high])
+    ends = np.where(counts, [np.ceil(ends[0]) - 0.5, np.floor(ends[1]) + 0.5], ends)
+    ends = (steadied(problem, transforms, ends) - centre)[:, ranges]
+    low, high = np.hstack([np.zeros((2, vectors.shape[1] - len(ranges))), ends])
+    y = t @ vectors
+    unit = _typical(y, y - np.clip(y, low, high))
+    jacobian = slope[:, None] * vectors / unit
+    stated = jacobian.T @ stated_times(problem, jacobian)
+    targets = (blocks[0].shape[1], low / unit, high / unit, stated)
+    return Summaries(transforms, counts, centre, vectors / unit, *targets, reduced)
+
+
+def varying(values: np.ndarray) -> np.ndarray:
+    return np.ptp(values, axis=0) > 1e-12 * np.abs(values).max(axis=0)
+
+
+def _typical(y: np.ndarray, miss: np.ndarray) -> np.ndarray:
+    """For each column, a robust sd of the values or of their misses, whichever is larger."""
+    medians = np.median(np.abs([y - np.median(y, axis=0), miss]), axis=1)
+    return np.maximum(medians.max(axis=0) / 0.675, 0.02 * y.std(axis=0)) + 1e-300
+
+
+def _dithered(runs: Evidence, counts: np.ndarray) -> np.ndarray:
+    """Spread each count over its unit, by the run's id, so that its chance becomes a density."""
+    if not counts.any():
+        return runs.values
+    shifts = np.outer(runs.ids, np.sqrt(4 * np.arange(len(counts)) + 2)) % 1 - 0.5
+    return runs.values + counts * shifts
+
+
+def _picks(size: int, columns: np.ndarray) -> np.ndarray:
+    return (np.arange(size)[:, None] == columns).astype(float)
+
+
+def _reduce(
+    problem: Problem, x: np.ndarray, t: np.ndarray, slope: np.ndarray, chosen: np.ndarray
+) -> np.ndarray:
+    """The few combinations of the chosen columns that inform, as (all columns, combinations)."""
+    t, stated = t[:, chosen] - t[:, chosen].mean(axis=0), (slope * problem.stated)[chosen] ** 2
+    most = min(_MOST_AXES, max(len(t) // 4, 2))
+    # The unit is each column's own noise: what neither the parameters nor the others explain.
+    noise = pilot_residuals(x, t)
+    size = noise.std(axis=0) + 1e-300
+    shared = _principal_axes(noise / size, most // 2, least=0)
+    share = (noise / size - noise / size @ shared @ shared.T).var(axis=0)
+    share /= np.maximum(1 - (shared**2).sum(axis=1), 0.1)
+    own = size**2 * np.minimum(share, 1) + 1e-6 * t.var(axis=0)
+    z = t / np.sqrt(stated + own)
+    axes = _principal_axes(z, most, least=1)
+
+    # A regression finds weaker effects of the parameters than the columns' spread alone shows.
+    rest, design = z - z @ axes @ axes.T, linalg.orth(x - x.mean(axis=0))
+    _, singular, rows = np.linalg.svd(design.T @ rest, full_matrices=False)
+    free = z.shape[1] - axes.shape[1]
+    chance = rest.var(axis=0).sum() / free * (np.sqrt(design.shape[1]) + np.sqrt(free)) ** 2
+    weak = rows[(singular**2 > _BY_REGRESSION * chance) & (singular > 1e-6)]
+    axes = np.hstack([axes, weak[:most].T])
+
+    # Generalised least squares, since the stated errors may be correlated.
+    loadings, extra = np.zeros((len(chosen), axes.shape[1])), np.ones(len(chosen))
+    loadings[chosen] = (np.sqrt(stated + own) / slope[chosen])[:, None] * axes
+    extra[chosen] = own / slope[chosen] ** 2
+    return chosen[:, None] * stated_solve(problem, extra, loadings) / slope[:, None]
+
+
+def _principal_axes(z: np.ndarray, most: int, least: int) -> np.ndarray:
+    """Those, as columns, that stand above the Marchenko-Pastur edge of pure noise."""
+    from sklearn.utils.extmath import randomized_svd
+
+    _, singular, rows = randomized_svd(z, most, random_state=0)
+    rest = np.maximum((z**2).sum() - np.cumsum(singular**2), 0)
+    n, p = np.subtract.outer(z.shape, np.arange(len(singular)) + 1.0)
+    edge = rest / (n * p) * (np.sqrt(n) + np.sqrt(p)) ** 2
+    useful = (singular**2 > _BY_SPREAD * edge) & (singular > 1e-5 * singular[0])
+    return rows[: max(np.cumprod(useful).sum(), least)].T

@@ -1,0 +1,115 @@
+"""Rounds of guided ABC that aim at the exact posterior, by the emulated likelihood."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from emucal.emulators.likelihood import Likelihood, fit_likelihood
+from emucal.inference.kernel import effective_size
+from emucal.inference.pool import LogIntensity, Pool, extended_total, round_size
+from emucal.inference.proposal import Thinning, adapt, thin
+from emucal.matching.envelope import Envelope
+from emucal.matching.region import Match
+from emucal.problem.space import Space
+from emucal.problem.stage import Batch, History, Plan, State
+from emucal.problem.state import from_state, to_state
+
+_MOST_TRAINING = 350
+# The likelihood's power rises from the first to the second as the budget is spent. Early rounds
+# are wider, since the emulators are unsure and learn slopes best from runs that lie apart.
+_POWERS = (0.55, 0.9)
+_EDGE = 0.8  # a likely run beyond this share of the waves' outer bound moves the bound
+
+
+@dataclass(frozen=True)
+class Aim:
+    """The proposal: prior × chance × density^power, where no wave firmly objects."""
+
+    likelihood: Likelihood | None
+    power: float
+    slack: float
+
+    def reaches(self, space: Space, match: Match, positions: np.ndarray) -> np.ndarray:
+        if self.likelihood is None:
+            near = match.rule.passes(space, positions, match.rule.cutoff)
+        else:
+            near = match.rule.near(space, positions, self.slack)
+        near[near] = space.allowed(positions[near])
+        return near
+
+    def log_proposal(self, space: Space, match: Match, positions: np.ndarray) -> np.ndarray:
+        near = self.reaches(space, match, positions)
+        log_f, features = np.where(near, 0, -np.inf), space.features(positions[near])
+        if self.likelihood is not None and near.any():
+            log_density = self.likelihood.log_density(features, doubt=1.0)
+            log_f[near] = self.power * log_density + self.likelihood.log_chance(features)
+        return log_f
+
+
+@dataclass(frozen=True)
+class AimedRound:
+    aim: Aim
+    thinning: Thinning
+    focus: Envelope  # where the next round starts its search
+
+    def log_intensity(self, space: Space, match: Match, positions: np.ndarray) -> np.ndarray:
+        log_f = self.aim.log_proposal(space, match, positions)
+        return self.thinning.log_intensity(positions, log_f)
+
+
+def aimed_round(history: History, match: Match, old: Callable[[Batch], LogIntensity]) -> Plan:
+    """`old` gives the intensity of an earlier round."""
+    space, rng, last = history.problem.space, history.rng, last_aimed(history)
+    aim = _aim(history, match, last[1].aim.likelihood if last else None)
+    log_f = partial(aim.log_proposal, space, match)
+    base = history.remember("base", match.envelope, space)
+    focus = adapt(log_f, last[1].focus if last else base, base, rng)
+    envelope, n = Envelope.blend((0.9, focus), (0.1, base)), round_size(history)
+    candidates = envelope.draw(int(max(3000, 20 * n) / max(space.allowed_share, 0.01)), rng)
+    # Thinned systematically in this order, the runs are spread more evenly than by chance.
+    candidates = candidates[KDTree(candidates / (candidates.std(axis=0) + 1e-300), 2).indices]
+    chosen, log_c = thin(log_f(candidates) - envelope.log_density(candidates), n, rng)
+    new = AimedRound(aim, Thinning(envelope, len(candidates), log_c), focus)
+
+    intensity = partial(new.log_intensity, space, match)
+    log_total = extended_total(history, candidates[chosen], intensity, old)
+    state: State = {"aimed": to_state(new), "log_total": log_total}
+    stage = f"abc {history.count('abc') + 1}"
+    return Plan(stage, candidates[chosen], state, ess=_ess_so_far(history, aim))
+
+
+def load_aimed(history: History, batch: Batch) -> AimedRound:
+    return history.remember(batch.stage, from_state, AimedRound, batch.state["aimed"])
+
+
+def last_aimed(history: History) -> tuple[Batch, AimedRound] | None:
+    batch = next((b for b in reversed(history.batches) if "aimed" in b.state), None)
+    return None if batch is None else (batch, load_aimed(history, batch))
+
+
+def _aim(history: History, match: Match, earlier: Likelihood | None) -> Aim:
+    space, runs = history.problem.space, history.evidence
+    if not runs.ok.any():
+        return Aim(None, 0.0, 1.0)
+    likelihood = fit_likelihood(history.problem, runs, earlier, most=_MOST_TRAINING)
+    if likelihood.density is None and likelihood.chance is None:
+        return Aim(None, 0.0, 1.0)
+    latest = runs.positions[-_MOST_TRAINING:]
+    log_l = likelihood(space.features(latest), doubt=1.0)
+    firm = match.rule.firm_score(space, latest[log_l > log_l.max() - 3])
+    slack = max(1.0, firm[np.isfinite(firm)].max(initial=0) / _EDGE)  # a plain region stays shut
+    spent = min(len(runs) / (0.7 * (len(runs) + history.left)), 1)
+    return Aim(likelihood, float(np.interp(spent, (0, 1), _POWERS)), slack)
+
+
+def _ess_so_far(history: History, aim: Aim) -> float:
+    pool = Pool.of(history)
+    if aim.likelihood is None or not len(pool.runs):
+        return 0.0
+    log_l = aim.likelihood.log_density(history.problem.space.features(pool.runs.positions), 0.0)
+    return effective_size(
+        (log_l - pool.log_total)[~np.isin(pool.runs.ids, aim.likelihood.excluded)]
+    )
