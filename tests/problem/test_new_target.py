@@ -147,6 +147,9 @@ def test_a_series_is_read_from_tables_and_drawn_in_its_units(tmp_path):
     drawn = {line.get_label(): line.get_ydata() for line in plots.fit(study).axes[0].lines}
     assert drawn["target"].tolist() == COUNTS.counts
     np.testing.assert_allclose(drawn["median"], COUNTS.counts, rtol=0.15)
+    axes = plots.outputs(study).axes[0]
+    assert axes.lines[0].get_ydata().tolist() == COUNTS.counts
+    assert axes.dataLim.y0 >= 0 and axes.dataLim.y1 > 100
 
 
 def test_kinds_register_themselves():
