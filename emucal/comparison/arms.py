@@ -2,12 +2,15 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from emucal.errors import NoMatch
 from emucal.inference.kernel import Tolerance
 from emucal.inference.posterior import Posterior
 from emucal.matching.region import Region
 from emucal.report.diagnosis import THIN_ESS
+from emucal.report.poor_fit import MISSES
+from emucal.report.unreliable import UNRELIABLE, doubts
 from emucal.study import Study
 
 ARMS = ("emulated", "plain", "abc")
@@ -32,6 +35,26 @@ class Trial:
         return self.posterior.ess if self.posterior else 0.0
 
     @property
+    def corrected(self) -> bool:
+        return self.posterior is not None and self.posterior.corrected
+
+    @cached_property
+    def uncorrected(self) -> Posterior | None:
+        """Its runs at its tolerance: the posterior that every arm of the seed can aim at."""
+        if self.posterior is None or not self.corrected:
+            return self.posterior
+        try:
+            return self.posterior.at(self.tolerance)
+        except NoMatch:
+            return None
+
+    @cached_property
+    def note(self) -> str:
+        if self.posterior is None:
+            return self.no_match
+        return " ".join(finding.observation for finding in doubts(self.posterior))
+
+    @property
     def outcome(self) -> str:
         if self.posterior is None:
             return "no match"
@@ -48,11 +71,15 @@ def run_arm(
     method: str,
     reference: Posterior | None,
 ) -> Trial:
-    """`reference` is the emulated posterior of this seed, whose kernel the other arms take."""
+    """`reference` is the emulated posterior of this seed, whose kernel the other arms take.
+
+    They do not take its correction, which needs emulators.
+    """
     region, posterior, no_match, before = None, None, "", 0
     tolerance = reference.tolerance if reference else tolerance
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The posterior is worth only")  # `outcome` says so
+        warnings.filterwarnings("ignore", f"{MISSES}|{UNRELIABLE}")  # and `note` these
         try:
             if arm == "emulated":
                 result = study.calibrate(budget, tolerance=tolerance)

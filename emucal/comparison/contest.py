@@ -50,8 +50,8 @@ def compare(
     """Emulated matching against plain matching against ABC alone, in `budget` runs each per seed.
 
     `seeds` is a count or a list, and `method` the sampler of the two baselines. With "auto", they
-    get the tolerance that the emulated arm reached on that seed. In the folder `path`, every arm
-    is stored and resumes. The other options are those of `Study`.
+    get the tolerance that the emulated arm reached on that seed, but not its correction. In the
+    folder `path`, every arm is stored and resumes. The other options are those of `Study`.
     """
     contest = Contest.checked(
         simulator,

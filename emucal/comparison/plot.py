@@ -57,8 +57,9 @@ def draw(space: Space, trials: Sequence[Trial], budget: int, method: str) -> Fig
 
 def _key(trials: Sequence[Trial], method: str) -> list[Line2D]:
     sampler = "SMC" if method == "smc" else method
+    corrected = any(trial.corrected for trial in trials)
     labels = {
-        "emulated": "emulated: waves, then guided ABC",
+        "emulated": "emulated: waves, then guided ABC" + ", corrected" * corrected,
         "plain": f"plain: waves, then {sampler}",
         "abc": f"abc: {sampler} alone",
     }
@@ -100,7 +101,8 @@ def _sizes(axes: Axes, trials: Sequence[Trial], budget: int) -> None:
             style = _style(arm, hollow=trial.outcome != "ok")
             axes.plot(x + offset, trial.ess, clip_on=False, **style)
         missed = sum(trial.posterior is None for trial in own)
-        labels.append(f"{arm}\nmedian {median:,.1f}" + f"\nno match on {missed}" * bool(missed))
+        name = arm + " (corrected)" * any(trial.corrected for trial in own)
+        labels.append(f"{name}\nmedian {median:,.1f}" + f"\nno match on {missed}" * bool(missed))
     axes.set_xticks(range(len(ARMS)), labels)
     axes.set_ylim(0, 1.08 * max(1, *(trial.ess for trial in trials)))
     axes.set(title=f"Effective sample size from {budget:,} runs", ylabel="ESS")

@@ -11,6 +11,7 @@ from emucal.comparison.arms import Trial
 from emucal.inference.posterior import Posterior
 from emucal.matching.region import Region
 from emucal.problem.space import Space
+from emucal.report.diagnosis import THIN_ESS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,7 +25,13 @@ _FORMATS = {
     "tolerance": ".3g",
     "gap": ".2f",
     "gap_limit": ".2f",
+    "gap_to_corrected": ".2f",
 }
+CORRECTED = (
+    "The emulated arm is corrected for the tolerance and the others are not, so its ess counts\n"
+    "draws from a sharper posterior. For sizes that compare, give a number as the tolerance.\n"
+    "gap is taken without the correction, and gap_to_corrected with it."
+)
 
 
 class Comparison:
@@ -50,12 +57,13 @@ class Comparison:
         return {(t.arm, t.seed): t.region for t in self._trials if t.region}
 
     def summary(self) -> pd.DataFrame:
-        """Each arm's medians over the seeds, and on how many it was ok, agreed and differed."""
+        """Each arm's medians over the seeds, and on how many it was ok, agreed, and so on."""
         table = self.table
         counts = {
             "ok": table["outcome"] == "ok",
             "agrees": table["agreement"] == "agrees",
             "differs": table["agreement"] == "differs",
+            "corrected": table["corrected"],
         }
         by_arm = table.assign(**counts).groupby("arm", sort=False)
         return by_arm[list(_FORMATS)].median().join(by_arm[list(counts)].sum())
@@ -80,16 +88,26 @@ class Comparison:
             "gap": np.nan,
             "gap_limit": np.nan,
             "agreement": "reference" if trial is emulated else "unknown",
-            "note": trial.no_match,
+            "note": trial.note,
+            "corrected": trial.corrected,
+            "gap_to_corrected": np.nan,
         }
-        if trial is not emulated and trial.posterior and emulated.posterior:
-            found = agreement(self._space, emulated.posterior, trial.posterior)
+        if trial is emulated or not trial.posterior or not emulated.posterior:
+            return row
+        if emulated.corrected:
+            row["gap_to_corrected"] = agreement(
+                self._space, emulated.posterior, trial.posterior
+            ).gap
+        # Against the corrected posterior, a sound baseline would differ by its tolerance alone.
+        if reference := emulated.uncorrected:
+            found = agreement(self._space, reference, trial.posterior)
             row |= {"gap": found.gap, "gap_limit": found.limit}
             # A handful of draws agrees with anything, and their ESS is itself unreliable.
-            if trial.outcome == emulated.outcome == "ok":
+            if min(trial.ess, reference.ess) >= THIN_ESS:
                 row["agreement"] = "differs" if found.differing else "agrees"
                 if found.differing:
-                    row["note"] = f"Differs in {', '.join(map(repr, found.differing))}."
+                    differs = f"Differs in {', '.join(map(repr, found.differing))}."
+                    row["note"] = f"{differs} {trial.note}".strip()
         return row
 
     def __repr__(self) -> str:
@@ -97,7 +115,7 @@ class Comparison:
         return (
             f"<Comparison: budget {self._budget:,}, baselines by {self._method}, medians of "
             f"{seeds} seed{'s' * (seeds > 1)}>\n{as_text(self.summary().reset_index())}"
-        )
+        ) + f"\n{CORRECTED}" * any(trial.corrected for trial in self._trials)
 
 
 def as_text(table: pd.DataFrame) -> str:
@@ -106,4 +124,5 @@ def as_text(table: pd.DataFrame) -> str:
         name: ["-" if np.isnan(value) else format(value, spec) for value in table[name]]
         for name, spec in _FORMATS.items()
     }
-    return table.assign(**cells).to_string(index=False)
+    unused = [] if table["corrected"].any() else ["corrected", "gap_to_corrected"]
+    return table.assign(**cells).drop(columns=unused).to_string(index=False)

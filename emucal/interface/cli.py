@@ -39,6 +39,7 @@ from emucal.interface.serve import serve
 from emucal.interface.starter import write_starter
 from emucal.interface.study_file import read_study_file
 from emucal.progress import describe
+from emucal.report.unreliable import doubts
 from emucal.study import Study
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -162,6 +163,8 @@ def status(path: StoredPath) -> None:
         now = study._snapshot()
         if now.posterior:
             typer.echo(f"\n{display.posterior_text(now.posterior)}")
+            if findings := doubts(now.posterior):
+                typer.echo(f"\n{display.findings_text(findings)}\n")
         if now.search and now.search.fit:
             typer.echo(f"\n{display.fit_text(now.search.fit)}")
         for outcome in filter(None, [now.no_match, now.search and now.search.no_match]):

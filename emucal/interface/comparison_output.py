@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from emucal.comparison.result import Comparison, as_text
+from emucal.comparison.result import CORRECTED, Comparison, as_text
 
 TABLE = "comparison.csv"
 FIGURE = "comparison.png"
@@ -18,6 +18,8 @@ def comparison_text(comparison: Comparison) -> str:
         "gap is the largest difference from the emulated posterior in a probability;\n"
         "Monte Carlo error alone can reach gap_limit."
     )
+    if table["corrected"].any():
+        parts.append(CORRECTED)
     # An arm's other seeds mostly fail for the same reason, and the file has them all.
     noted = table[table["note"] != ""].drop_duplicates(["arm", "outcome"])
     parts += [f"{row.arm}, seed {row.seed}: {row.note}" for row in noted.itertuples()]

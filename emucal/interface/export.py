@@ -10,6 +10,7 @@ import typer
 from emucal.errors import ProblemError
 from emucal.interface.conventions import StoredPath, find_ledger, plain_errors
 from emucal.interface.posterior_csv import write_posterior
+from emucal.report.unreliable import doubts
 from emucal.runs.records import decode_outputs
 from emucal.study import Study
 from emucal.tables.bookkeeping import own_name
@@ -43,6 +44,8 @@ def export(
         elif result := study.result:
             write_posterior(to, result.posterior.particles, result.posterior.weights)
             typer.echo(f"Wrote {len(result.posterior.weights):,} weighted particles to {to}.")
+            for finding in doubts(result.posterior):
+                typer.echo(f"Warning: {finding.message}", err=True)
         else:
             raise ProblemError(f"{path} has no posterior, as its calibration has not finished.")
 

@@ -8,6 +8,7 @@ from emucal.matching.region import Region
 from emucal.problem.problem import Problem
 from emucal.report.diagnosis import THIN_ESS
 from emucal.report.finding import listed
+from emucal.report.unreliable import FIT_FIRST, doubts
 from emucal.search.fit import Fit
 from emucal.search.objective import unitless
 from emucal.store.text import dumps
@@ -47,10 +48,16 @@ def units(problem: Problem) -> None:
 
 
 def posterior(found: Posterior) -> Posterior:
+    findings = doubts(found)
+    for finding in findings:
+        _warn(finding.message)
     if round(found.ess, 1) < THIN_ESS:
+        # A tolerance in place of "auto" would give up the correction.
+        looser = "" if found.corrected else f" or {found._leeway[0]}"
+        step = f"Repeat the call with a larger budget{looser}."
         _warn(
             f"The posterior is worth only {found.ess:.1f} independent draws, too few for "
-            f"intervals. Repeat the call with a larger budget or {found._leeway[0]}."
+            f"intervals. {FIT_FIRST if any(f.kind == 'poor_fit' for f in findings) else step}"
         )
     accepted = len(found.weights) / found._evidence.ok.sum()
     if found.threshold and not found._sample.chained and accepted > _NEARLY_ALL:

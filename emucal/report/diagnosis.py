@@ -3,12 +3,14 @@
 import numpy as np
 
 from emucal.errors import NoMatch
+from emucal.inference.posterior import Posterior
 from emucal.matching.implausibility import FAILURES
 from emucal.matching.no_match import describe_miss, owners
 from emucal.problem.parameters import Choice
 from emucal.report.finding import Finding, listed
 from emucal.report.shape import shape_findings
 from emucal.report.snapshot import Snapshot
+from emucal.report.unreliable import FIT_FIRST, doubts, was_tested
 
 LOW_ESS = 30  # below this, intervals are rough
 THIN_ESS = 15  # and below this, they mean little
@@ -19,9 +21,15 @@ _NOTABLE_FAILURES = 0.02
 def diagnose(study: Snapshot) -> list[Finding]:
     """The most serious first."""
     found = _conflict(study, study.no_match) if study.no_match else []
-    if study.posterior is not None:
-        found += _low_ess(study) + _large_tolerance(study) + shape_findings(study.posterior)
-    return found + _failures(study) + _weak_emulators(study)
+    if (posterior := study.posterior) is not None:
+        found += doubts(posterior)
+        misfit = any(finding.kind == "poor_fit" for finding in found)
+        found += _low_ess(posterior, misfit) + _large_tolerance(study, misfit)
+        # Any of these can leave a parameter at its prior, whatever the targets say about it.
+        blurred = bool(found) or _wide_threshold(posterior)
+        found += [f for f in shape_findings(posterior) if not blurred or f.kind != "unconstrained"]
+    unreliable = any(finding.kind == "unreliable" for finding in found)
+    return found + _failures(study) + _weak_emulators(study, unreliable)
 
 
 def _conflict(study: Snapshot, no_match: NoMatch) -> list[Finding]:
@@ -54,32 +62,38 @@ def _conflict(study: Snapshot, no_match: NoMatch) -> list[Finding]:
     return [Finding("conflict", names, seen, f"{step} {advice}")]
 
 
-def _low_ess(study: Snapshot) -> list[Finding]:
-    assert study.posterior is not None and study.status is not None
-    ess = study.posterior.ess
-    if ess >= LOW_ESS:
+def _low_ess(posterior: Posterior, misfit: bool) -> list[Finding]:
+    if (ess := posterior.ess) >= LOW_ESS:
         return []
-    budget = int(float(f"{study.status.used * 100 / ess:.2g}"))
-    return [
-        Finding(
-            "low_ess",
-            (),
-            f"The posterior is worth only {ess:.0f} independent draws, so its intervals are rough.",
-            f"Repeat the call with a larger budget; about {budget:,} runs should give 100. The "
-            "runs so far are reused.",
-        )
-    ]
+    seen = f"The posterior is worth only {ess:.0f} independent draws, so its intervals are rough."
+    step = "Repeat the call with a larger budget. The runs so far are reused."
+    return [Finding("low_ess", (), seen, FIT_FIRST if misfit else step)]
 
 
-def _large_tolerance(study: Snapshot) -> list[Finding]:
+def _wide_threshold(posterior: Posterior) -> bool:
+    sample = posterior._sample
+    errors = np.hypot(posterior._problem.stated, sample.scale.sd)
+    return sample.threshold is not None and bool((sample.threshold > errors).any())
+
+
+def _large_tolerance(study: Snapshot, misfit: bool) -> list[Finding]:
     posterior, problem = study.posterior, study.problem
     assert posterior is not None
+    if posterior.corrected:
+        return []
     scale = posterior._sample.scale.sd
     added = posterior.tolerance * scale > _LARGE_TOLERANCE * np.hypot(problem.stated, scale)
     names = tuple(name for name, at in problem.columns.items() if added[at].any())
     step = "A larger budget lowers it; posterior.adjusted() estimates the posterior without it."
-    if posterior._sample.chained:
+    if misfit:
+        step = FIT_FIRST
+    elif posterior._sample.chained:
         step = 'Chains keep their tolerance: give a smaller one, or use method="smc".'
+    elif study.settings.get("tolerance") != "auto":
+        step = (
+            'A tolerance that you give stays, whatever the budget. Give a smaller one, or "auto"; '
+            "posterior.adjusted() estimates the posterior without it."
+        )
     if names:
         seen = (
             f"The tolerance, {posterior.tolerance:.2g}, is larger than the noise and the stated "
@@ -105,17 +119,24 @@ def _large_tolerance(study: Snapshot) -> list[Finding]:
     return [Finding("large_tolerance", names, seen, "Use tolerance=0, which costs no new run.")]
 
 
-def _weak_emulators(study: Snapshot) -> list[Finding]:
+def _weak_emulators(study: Snapshot, unreliable: bool) -> list[Finding]:
     failed = [c.name for c in study.bank.components if not c.valid] if study.bank else []
     names = tuple(dict.fromkeys(name for test in failed for name in owners(study.problem, test)))
     if not names:
         return []
+    effect = ""
+    if study.posterior is not None:
+        effect = " The posterior rests on real runs and still holds, but it took more of them."
+        if correction := study.posterior._sample.correction:
+            # The correction has emulators of its own, and their forecasts are the better test.
+            if was_tested(correction) and not unreliable:
+                return []
+            effect = " The correction for the tolerance also emulates that output, and may be off."
     return [
         Finding(
             "weak_emulator",
             names,
-            f"An emulator of {listed(names)} failed validation and ruled nothing out. The "
-            "posterior rests on real runs and still holds, but it took more of them.",
+            f"An emulator of {listed(names)} failed validation and ruled nothing out.{effect}",
             "Look for jumps or rare extreme values in that output; a steadier summary, such as a "
             "median or a longer average, emulates better.",
         )

@@ -1,8 +1,11 @@
 """A methods paragraph that says what this study did, and no more."""
 
 from emucal.formatting import counted, percent
+from emucal.inference.sample import Correction
+from emucal.matching.region import Region
 from emucal.matching.rules import Emulated
 from emucal.report.snapshot import Snapshot
+from emucal.report.unreliable import doubts, forecasts_failed, was_tested
 
 _SAMPLERS = {
     "guided": "importance sampling, with proposals shaped by Gaussian-process emulators",
@@ -24,8 +27,14 @@ def methods(study: Snapshot) -> str:
             if study.search
             else "No calibration has been started."
         )
-    parts = [_scope(study), _matching(study), _sampling(study), _outcome(study), _cost(study)]
-    return " ".join(filter(None, [*parts, _search(study)]))
+    parts = (_scope, _matching, _sampling, _outcome, _checks, _cost, _search)
+    return " ".join(filter(None, (part(study) for part in parts)))
+
+
+def volume_text(region: Region) -> str:
+    """The share of the prior that is left, with its standard error if it has one."""
+    error = float(f"{region.volume_error:.2g}")
+    return percent(region.volume) + (f" ± {percent(error)}" if error > 0 else "")
 
 
 def _scope(study: Snapshot) -> str:
@@ -62,10 +71,12 @@ def _matching(study: Snapshot) -> str:
     else:
         how = "real runs alone, with the ensemble variance estimated from replicates"
     last, final = waves["volume"].iloc[-1], study.region.volume
-    left = f"{percent(last)} of the prior's mass" if last else "none of the prior"
+    refined = percent(final) != percent(last)
+    share = percent(last) if refined else volume_text(study.region)
+    left = f"{share} of the prior's mass" if last else "none of the prior"
     text = f"History matching used {how}. After {counted(len(waves), 'wave')}, it left {left}"
-    if percent(final) != percent(last):
-        text += f" ({percent(final)} once refined by the runs that followed)"
+    if refined:
+        text += f" ({volume_text(study.region)} once refined by the runs that followed)"
     return f"{text}."
 
 
@@ -84,6 +95,11 @@ def _sampling(study: Snapshot) -> str:
     )
     if settings.get("threshold") is not None:
         return f"{text} A run was accepted if it missed no target by more than a fixed threshold."
+    if study.posterior is not None and study.posterior.corrected:
+        return (
+            f"{text} Each run was weighed by its prior over its proposal density, and by a "
+            "Gaussian kernel on the distance of its real outputs from the targets."
+        )
     text += (
         " Each run was weighed by a Gaussian kernel on its distance from the targets, whose "
         "variance is that of the stated errors plus that of the tolerance."
@@ -106,13 +122,44 @@ def _outcome(study: Snapshot) -> str:
     )
     if posterior.threshold is not None:
         return f"{text} The threshold was {posterior._leeway[1]}, in the outputs' units."
+    if correction := posterior._sample.correction:
+        return f"{text} {_correction(correction, posterior.tolerance)}"
     if posterior.tolerance == 0:
         return f"{text} The tolerance was 0, which allows nothing beyond the stated errors."
     chosen = ", chosen automatically," if study.settings["tolerance"] == "auto" else ""
     return (
         f"{text} The tolerance{chosen} was {posterior.tolerance:.3g} times each output's "
-        "run-to-run standard deviation (for an output with no noise, its spread over the region)."
+        "run-to-run standard deviation (for an output with no noise, its spread over the region). "
+        "The weights were not corrected for it."
     )
+
+
+def _correction(correction: Correction, tolerance: float) -> str:
+    text = (
+        f"The kernel's tolerance, chosen automatically, was {tolerance:.3g}. To correct for it, "
+        "each weight was multiplied by the ratio of the emulated likelihoods at tolerance "
+        f"{correction.left:.3g} and at that tolerance"
+    )
+    if correction.left:
+        text += ", as too few runs lay near the emulated posterior to correct all the way to 0"
+    text += (
+        ". The weights were also calibrated, as in a survey, to the emulated posterior's means of "
+        "smooth functions of the parameters. The result thus rests on the emulators as well as "
+        "on the runs."
+    )
+    if not was_tested(correction):
+        return f"{text} Too few runs were forecast in advance to test the emulators."
+    return (
+        f"{text} As a test, the emulators forecast {correction.tested:,} runs of the last round "
+        f"before these were made. The mean squared error was {correction.surprise:.2f} times what "
+        f"they expected, so the test {'failed' if forecasts_failed(correction) else 'passed'}."
+    )
+
+
+def _checks(study: Snapshot) -> str:
+    """A paragraph that is pasted into a paper must take the bad news with it."""
+    findings = doubts(study.posterior) if study.posterior is not None else []
+    return " ".join(finding.observation for finding in findings)
 
 
 def _cost(study: Snapshot) -> str:

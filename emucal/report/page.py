@@ -8,10 +8,10 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from emucal.errors import ProblemError
-from emucal.formatting import percent, summary_cells
+from emucal.formatting import summary_cells
 from emucal.report import gallery, settings
 from emucal.report.diagnosis import diagnose
-from emucal.report.methods import methods
+from emucal.report.methods import methods, volume_text
 from emucal.report.sensitivity import variance_terms
 from emucal.report.snapshot import Snapshot
 from emucal.report.verdict import title, verdict
@@ -78,7 +78,7 @@ def _facts(study: Snapshot) -> dict[str, str]:
     info = study.runs.info
     facts = {"Runs": f"{len(info):,}", "Failed": f"{(info['status'] != 'ok').sum():,}"}
     if study.region is not None:
-        facts["Prior not ruled out"] = percent(study.region.volume)
+        facts["Prior not ruled out"] = volume_text(study.region)
     if study.posterior is not None:
         facts["Effective sample size"] = f"{study.posterior.ess:.1f}"
         word, figure = study.posterior._leeway

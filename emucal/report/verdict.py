@@ -3,13 +3,16 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from emucal.formatting import counted, percent
+from emucal.formatting import counted
 from emucal.report.diagnosis import LOW_ESS
 from emucal.report.finding import Finding, listed
+from emucal.report.methods import volume_text
 from emucal.report.snapshot import Searched, Snapshot
 
 _TITLES = {
     "conflict": "The targets cannot be met",
+    "poor_fit": "The runs miss the data",
+    "unreliable": "The emulators cannot be relied on",
     "low_ess": "Too few effective draws",
     "large_tolerance": "The tolerance matters",
     "modes": "Separate modes",
@@ -40,12 +43,27 @@ def verdict(study: Snapshot, findings: list[Finding]) -> Verdict:
     if study.no_match:
         reason = "No parameters were found that meet the targets, so there is no posterior."
         return Verdict("bad", "Nothing matched", f"{reason} The runs are kept, and can be reused.")
+    kinds = {finding.kind: finding for finding in findings}
     if study.posterior is None:
         assert study.region is not None
         result, headline = "region", "The region can be used, but it is not a posterior"
         facts = (
-            f"History matching left {percent(study.region.volume)} of the prior. A region is "
+            f"History matching left {volume_text(study.region)} of the prior. A region is "
             "generous on purpose: for intervals, pass it to abc, or call calibrate."
+        )
+    elif "poor_fit" in kinds:
+        return Verdict(
+            "bad",
+            "The posterior's runs miss the data",
+            f"The runs do not reproduce {listed(kinds['poor_fit'].names)}. The numbers below "
+            "describe the least bad fit that was found, so do not report them as estimates.",
+        )
+    elif "unreliable" in kinds:
+        return Verdict(
+            "bad",
+            "The emulators are too unsure to rely on",
+            "The weights are corrected for the tolerance by emulators, which failed their checks. "
+            "The numbers below may be off by more than their intervals show.",
         )
     elif study.posterior.ess < LOW_ESS:
         return Verdict(
@@ -57,6 +75,7 @@ def verdict(study: Snapshot, findings: list[Finding]) -> Verdict:
     else:
         result, headline = "posterior", "The posterior can be used"
         facts = f"The matching runs are worth {study.posterior.ess:.0f} independent draws."
+        facts += " Their weights are corrected for the tolerance." * study.posterior.corrected
     if findings:
         reason = f"{facts} The checks raised {counted(len(findings), 'finding')} on the {result}."
         return Verdict("caution", "Read the findings first", reason)

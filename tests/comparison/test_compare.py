@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import emucal as ec
+from emucal.comparison.agreement import agreement
 
 X, KIND = "cost $x^$", "$_$"  # both are invalid as matplotlib's mathtext
 PROBLEM = {
@@ -59,6 +60,18 @@ def test_arms_have_one_kernel_and_agree(comparison):
     assert (table["gap"] < table["gap_limit"]).tolist() == [False, True, True]
     assert comparison.summary()["ess_per_1000"].tolist() == pytest.approx(table["ess"] / 0.16)
     assert "budget 160" in repr(comparison)
+
+
+def test_the_correction_is_shown_and_not_held_against_the_baselines(comparison):
+    table, posteriors = comparison.table, comparison.posteriors
+    assert table["corrected"].tolist() == [True, False, False]
+    emulated, other = posteriors["emulated", 4], posteriors["abc", 4]
+    for column, reference in [
+        ("gap", emulated.at(other.tolerance)),
+        ("gap_to_corrected", emulated),
+    ]:
+        assert table[column][2] == agreement(comparison._space, reference, other).gap
+    assert "corrected for the tolerance and the others are not" in repr(comparison)
 
 
 def test_a_repeat_costs_nothing(comparison, folder, tmp_path, capsys):

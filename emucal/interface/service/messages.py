@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from emucal.errors import ProblemError
 from emucal.inference.posterior import Posterior
+from emucal.report.unreliable import doubts
 
 State = Literal["planning", "running", "finished", "no_match", "stopped"]
 
@@ -103,6 +104,8 @@ class PosteriorTable(BaseModel):
     runs: list[int] = Field(description="The id of the run that confirmed each particle.")
     ess: float
     tolerance: float
+    corrected: bool = Field(description="Whether the weights are corrected for the tolerance.")
+    doubts: dict[str, str] = Field(description="The findings poor_fit and unreliable, if raised.")
 
     @classmethod
     def of(cls, posterior: Posterior) -> Self:
@@ -114,6 +117,8 @@ class PosteriorTable(BaseModel):
             runs=particles.index.tolist(),
             ess=posterior.ess,
             tolerance=posterior.tolerance,
+            corrected=posterior.corrected,
+            doubts={finding.kind: finding.message for finding in doubts(posterior)},
         )
 
 

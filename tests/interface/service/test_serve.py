@@ -77,6 +77,8 @@ def test_the_recipe_gives_the_in_process_posterior_despite_a_kill(launch, tmp_pa
         "particles": expected.particles.to_dict("records"),
         "weights": expected.weights.tolist(),
         "runs": expected.particles.index.tolist(),
+        "corrected": expected.corrected,
+        "doubts": {},
         "ess": expected.ess,
         "tolerance": expected.tolerance,
     }

@@ -1,0 +1,59 @@
+"""Whether the emulators can bear the tolerance correction that rests on them."""
+
+from emucal.inference.posterior import Posterior
+from emucal.inference.sample import Correction
+from emucal.report.finding import Finding
+from emucal.report.poor_fit import poor_fit
+
+UNRELIABLE = "The posterior is unreliable"
+
+MOST_SURPRISE = 2.0  # the forecasts' squared errors, over what the emulators expected
+FEWEST_TESTED = 10  # runs; fewer are no test of the forecasts
+MOST_SHARE = 0.5  # the emulators' variance, over that of the noise and the stated errors
+MOST_LEFT = 1.0  # the tolerance that was not corrected for; 1 widens intervals by up to 40%
+
+FIT_FIRST = "Look into the poor fit first: if the model is its cause, more runs do not help."
+
+
+def doubts(posterior: Posterior) -> list[Finding]:
+    """`poor_fit` and `unreliable`: the findings that say the posterior may be wrong."""
+    misfit = poor_fit(posterior)
+    return misfit + _unreliable(posterior._sample.correction, bool(misfit))
+
+
+def was_tested(correction: Correction) -> bool:
+    return correction.tested >= FEWEST_TESTED
+
+
+def forecasts_failed(correction: Correction) -> bool:
+    return was_tested(correction) and correction.surprise > MOST_SURPRISE
+
+
+def _unreliable(correction: Correction | None, misfit: bool) -> list[Finding]:
+    if correction is None:
+        return []
+    reasons = []
+    step = "Repeat the call with a larger budget, from which they learn. The runs are reused."
+    if forecasts_failed(correction):
+        reasons.append(
+            f"their forecasts of the last {correction.tested:,} runs failed, with errors "
+            f"{correction.surprise**0.5:.1f} times as large as they expected"
+        )
+        step = (
+            "Look for jumps or rare extreme values in the outputs; a steadier summary, such as a "
+            "median, emulates better. If there are none, repeat the call with a larger budget."
+        )
+    if correction.share > MOST_SHARE:
+        reasons.append(
+            f"they are still unsure where it lies, with a variance {correction.share:.2g} times "
+            "that of the noise and the stated errors"
+        )
+    if correction.left > MOST_LEFT:
+        reasons.append(
+            f"too few runs lie where they put it, so a tolerance of {correction.left:.3g} is "
+            "left uncorrected and widens the intervals"
+        )
+    if not reasons:
+        return []
+    seen = f"{UNRELIABLE}. Its weights rest on the emulators, and {'; and '.join(reasons)}."
+    return [Finding("unreliable", (), seen, FIT_FIRST if misfit else step)]
