@@ -32,7 +32,7 @@ def each(function: Callable[[Any], Any], cases: Iterable[Any]) -> list[Any]:
 
 
 def _quiet() -> None:
-    warnings.filterwarnings("ignore", "The posterior is worth only")  # the tables show it
+    warnings.filterwarnings("ignore", "The posterior")  # the tables show its findings
 
 
 def birds(seed: int, targets: dict[str, Any] = BIRDS_TARGETS, simulator: Any = None) -> ec.Study:

@@ -144,17 +144,6 @@ def fit_chance(x: np.ndarray, labels: np.ndarray, warm: GPEmulator | None = None
     return GPEmulator(x, y, offset, unit, hyper, None, np.zeros(len(y)))
 
 
-def leave_one_out_score(x: np.ndarray, values: np.ndarray) -> float:
-    """The mean log density of each value under a quick fit to the others."""
-    from emucal.emulators.fitting import fit
-
-    y = (values - values.mean()) / values.std()
-    gp = GP(x, y, fit(x, y, steps=12))
-    residuals, variance = gp.leave_one_out()
-    total = variance + gp.noise
-    return float(-0.5 * np.mean(residuals**2 / total + np.log(total)) - np.log(values.std()))
-
-
 def _noise_squares(gp: GP) -> np.ndarray:
     """The part of each squared leave-one-out residual that is owed to noise."""
     residuals, variance = gp.leave_one_out()

@@ -24,9 +24,11 @@ from emucal.problem.problem import Evidence, Problem
 from emucal.problem.state import Array
 
 _FEWEST = 10  # good runs to fit on
-_NEAR = 0.7  # the share of the runs that speaks for the neighbourhood of the match
+# The runs that speak for the neighbourhood of the match: those within a band of log likelihood,
+# but no fewer and no more than these shares.
+_BAND, _NEAR = 20.0, (0.3, 0.7)
 _REMOTE = 3.0  # typical misses; the fit may follow a run beyond this only roughly
-_STRAYED = 5.0  # typical misses over a whole series, at which a run is no match
+_STRAYED = 2.5  # typical misses in what the summaries leave out, at which a run is no match
 _OUTLIER = 8.0  # predicted sds, at which a run is of another kind
 
 
@@ -122,8 +124,14 @@ def fit_likelihood(
     order = np.argsort(-closeness, kind="stable")
     runs, features = runs[order], features[order]
 
+    share = _NEAR[1]
+    if informed and runs.ok.any():
+        ours = closeness[order][runs.ok]
+        band = _BAND + problem.space.dimension
+        share = np.clip(np.mean(ours > np.quantile(ours, 0.9) - band), *_NEAR)
+
     def near(count: int) -> int:
-        return min(max(int(_NEAR * count), 20 + 5 * problem.space.dimension), count)
+        return min(max(int(share * count), 20 + 5 * problem.space.dimension), count)
 
     around = features[: near(len(runs))]
     origin = around.mean(axis=0)
@@ -136,7 +144,7 @@ def fit_likelihood(
     if len(rows) >= _FEWEST and varying(runs.values[rows[: near(len(rows))]]).any():
         density, strayed = _fit_density(problem, runs[rows], x[rows], near(len(rows)), passes)
         strays = Strays(x[rows], strayed) if strayed.sum() >= Strays.neighbours else None
-        good[good] = density.summaries.whole_miss(problem, runs[good]) < _STRAYED
+        good[good] = density.summaries.left_out(problem, runs[good]) < _STRAYED
         good[rows[strayed]] = False
     # Beyond the near runs, a stray tells of the fit and not of the simulator.
     lost = ~good & ~np.isin(np.arange(len(x)), rows[near(len(rows)) :])
@@ -150,14 +158,14 @@ def _fit_density(
 ) -> tuple[Density, np.ndarray]:
     """The density, and which of the runs strayed."""
     summaries = fit_summaries(problem, runs, x, near)
-    y, whole = summaries(problem, runs), summaries.whole_miss(problem, runs)
+    y, rest = summaries(problem, runs), summaries.left_out(problem, runs)
     miss = np.abs(y - np.clip(y, summaries.low, summaries.high)).max(axis=1)
-    remoteness = np.maximum(np.maximum(miss, whole) - _REMOTE, 0) ** 2
+    remoteness = np.maximum(np.maximum(miss, 2 * rest) - _REMOTE, 0) ** 2
     exact, separable = summaries.exact, not np.triu(summaries.stated, 1).any()
     moments, residuals, followed = fit_moments(
         x, y, remoteness, near=near, exact=exact, separable=separable, passes=passes
     )
-    strayed = (whole >= _STRAYED) | ~followed & (np.abs(residuals).max(axis=1) > _OUTLIER)
+    strayed = (rest >= _STRAYED) | ~followed & (np.abs(residuals).max(axis=1) > _OUTLIER)
     shape = fit_shape(residuals[:near][~strayed[:near]], exact, separable=separable, free=True)
     return Density(summaries, moments, shape), strayed
 

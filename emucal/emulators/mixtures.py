@@ -22,9 +22,12 @@ class Mixture:
     covariances: Array
 
     @property
+    def second_moments(self) -> np.ndarray:
+        return self.covariances + self.means[:, :, None] * self.means[:, None]
+
+    @property
     def correlation(self) -> np.ndarray:
-        second = self.covariances + self.means[:, :, None] * self.means[:, None]
-        covariance = np.tensordot(self.weights, second, 1)
+        covariance = np.tensordot(self.weights, self.second_moments, 1)
         return covariance / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
 
     def log_terms(self, residuals: np.ndarray) -> np.ndarray:
@@ -48,7 +51,7 @@ def fit_shape(residuals: np.ndarray, exact: int, *, separable: bool, free: bool)
     links = _CORRELATION * np.count_nonzero(np.triu(correlation, 1))
     squares = (residuals @ np.linalg.inv(correlation) * residuals).sum(axis=1)
     weights, sizes = _scale_mixture(squares, k)
-    options = [
+    options: list[tuple[list[Mixture], float]] = [
         ([Mixture(members, np.ones(1), np.zeros((1, k)), correlation[None])], links),
         ([Mixture(members, weights, np.zeros((3, k)), sizes * correlation)], links + _TAILS),
     ]

@@ -126,9 +126,11 @@ def estimate(
         np.broadcast_to(known, len(x))[rows],
     )
     # Normal priors on the logs: their centre and sd, and then their bounds.
-    priors = [(np.log(2 * np.sqrt(p)), 1.5, -2.5, 8)] * p
+    priors = [(np.log(2 * np.sqrt(p)), 1.2, -2.5, 8)] * p
     priors += [(np.log(0.1 * size / p), 2.5, -14, 8)] * p
-    priors += [(np.log(0.5 * size), 3, -12, 12), (-3, 3, -16, 5), (-3, 6, -16, 5)][: 1 + len(terms)]
+    priors += [(np.log(0.5 * size), 3, -12, 12), (-1.5, 2.5, -16, 5), (-3, 6, -16, 5)][
+        : 1 + len(terms)
+    ]
     centre, width, low, high = np.array(priors).T
     centre[:p] += straighter
 

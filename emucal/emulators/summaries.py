@@ -38,15 +38,21 @@ class Summaries:
     low: Array
     high: Array
     stated: Array
-    reduced: Array  # 1 / a near run's typical miss, for a column that was reduced; otherwise 0
+    loadings: Array  # the columns' regression on the summaries
+    reduced: Array  # the weight of each column in `left_out`; 0 for one that was not reduced
 
     def __call__(self, problem: Problem, runs: Evidence) -> np.ndarray:
         return self._centred(problem, runs) @ self.vectors
 
-    def whole_miss(self, problem: Problem, runs: Evidence) -> np.ndarray:
-        """The root mean square miss of the reduced columns, which the summaries may hide."""
-        squares = (self._centred(problem, runs) * self.reduced) ** 2
-        return np.sqrt(squares.sum(axis=1) / max(np.count_nonzero(self.reduced), 1))
+    @property
+    def leeway(self) -> np.ndarray:
+        """For each summary, the variance that its target allows: stated, or that of an interval."""
+        return self.stated.diagonal() + np.minimum(self.high - self.low, 4) ** 2 / 12
+
+    def left_out(self, problem: Problem, runs: Evidence) -> np.ndarray:
+        """How far each run misses in what the summaries leave out. A near run's is about 1."""
+        t = self._centred(problem, runs)
+        return np.linalg.norm((t - t @ self.vectors @ self.loadings) * self.reduced, axis=1)
 
     def _centred(self, problem: Problem, runs: Evidence) -> np.ndarray:
         return steadied(problem, self.transforms, _dithered(runs, self.counts)) - self.centre
@@ -62,14 +68,13 @@ def fit_summaries(problem: Problem, runs: Evidence, x: np.ndarray, near: int) ->
     t = steadied(problem, transforms, values[:near]) - centre
 
     exact, ranges = point & (problem.stated == 0), np.flatnonzero(~point & varies)
-    blocks, reduced = [], np.zeros(len(point))
+    blocks, reduced = [], np.zeros(len(point), dtype=bool)
     for chosen in (exact & varies, point & ~exact & varies):
         if chosen.sum() <= MOST_UNREDUCED:
             blocks.append(_picks(len(point), np.flatnonzero(chosen)))
         else:
             blocks.append(_reduce(problem, x[:near], t, slope, chosen))
-            typical = _typical(t[:, chosen], t[:, chosen])
-            reduced[chosen] = 1 / np.hypot(typical, (slope * problem.stated)[chosen])
+            reduced |= chosen
     vectors = np.hstack([*blocks, _picks(len(point), ranges)])
 
     ends = np.array([problem.low, problem.high])
@@ -81,7 +86,22 @@ def fit_summaries(problem: Problem, runs: Evidence, x: np.ndarray, near: int) ->
     jacobian = slope[:, None] * vectors / unit
     stated = jacobian.T @ stated_times(problem, jacobian)
     targets = (blocks[0].shape[1], low / unit, high / unit, stated)
-    return Summaries(transforms, counts, centre, vectors / unit, *targets, reduced)
+    left_out = _left_out(t, y / unit, reduced, slope * problem.stated)
+    return Summaries(transforms, counts, centre, vectors / unit, *targets, *left_out)
+
+
+def _left_out(
+    t: np.ndarray, y: np.ndarray, reduced: np.ndarray, stated: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`Summaries.loadings` and `Summaries.reduced`, from the near runs' columns and summaries."""
+    loadings = np.linalg.lstsq(y - y.mean(axis=0), t - t.mean(axis=0))[0]
+    if not reduced.any():
+        return loadings, np.zeros(len(reduced))
+    rest = t - y @ loadings
+    # These runs were fitted to, so others leave more.
+    unit = np.hypot(np.sqrt(np.mean(rest**2, axis=0) / max(1 - y.shape[1] / len(y), 0.25)), stated)
+    weights = reduced / (unit + 1e-3 * t.std(axis=0) + 1e-300) / np.sqrt(reduced.sum())
+    return loadings, weights
 
 
 def varying(values: np.ndarray) -> np.ndarray:

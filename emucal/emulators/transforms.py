@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from emucal.emulators.emulator import leave_one_out_score
+from emucal.emulators.regression import Regression, estimate
 
 _MARGIN = 0.1  # of log density a run: what a transform must gain to be worth having
 _MOST_POINTS = 100
@@ -46,7 +46,7 @@ def choose_transform(x: np.ndarray, values: np.ndarray, anchor: np.ndarray) -> T
 
     def score(transform: Transform) -> float:
         scores = [
-            leave_one_out_score(x[rows], transform(y)) + np.log(transform.slope(y)).mean()
+            _leave_one_out_score(x[rows], transform(y)) + np.log(transform.slope(y)).mean()
             for y in values[rows][:, columns].T
             if np.ptp(transform(y)) > 0
         ]
@@ -54,6 +54,16 @@ def choose_transform(x: np.ndarray, values: np.ndarray, anchor: np.ndarray) -> T
 
     candidates = _candidates(values, anchor)
     return max(candidates, key=score) if len(candidates) > 1 else candidates[0]
+
+
+def _leave_one_out_score(x: np.ndarray, values: np.ndarray) -> float:
+    """The mean log density of each value under a quick fit to the others."""
+    x, y = ((a - a.mean(axis=0)) / (a.std(axis=0) + 1e-300) for a in (x, values))
+    fit = estimate(x, y, np.ones(len(y)), steps=6)
+    noise = np.full(len(y), fit.levels[0])
+    residuals, variance = Regression(fit.kernel, x, y, noise).leave_one_out()
+    total = variance + noise
+    return float(-0.5 * np.mean(residuals**2 / total + np.log(total)) - np.log(values.std()))
 
 
 def _candidates(values: np.ndarray, anchor: np.ndarray) -> list[Transform]:

@@ -62,12 +62,15 @@ class AimedRound:
 
 def aimed_round(history: History, match: Match, old: Callable[[Batch], LogIntensity]) -> Plan:
     """`old` gives the intensity of an earlier round."""
-    space, rng, last = history.problem.space, history.rng, last_aimed(history)
-    aim = _aim(history, match, last[1].aim.likelihood if last else None)
+    space, rng = history.problem.space, history.rng
+    last = next((each for _, each in aimed_rounds(history)), None)
+    aim = _aim(history, match, last.aim.likelihood if last else None)
     log_f = partial(aim.log_proposal, space, match)
     base = history.remember("base", match.envelope, space)
-    focus = adapt(log_f, last[1].focus if last else base, base, rng)
-    envelope, n = Envelope.blend((0.9, focus), (0.1, base)), round_size(history)
+    focus = adapt(log_f, last.focus if last else base, base, rng)
+    envelope = Envelope.blend((0.9, focus), (0.1, base))
+    # While runs are few, each fit teaches much, so the rounds are short.
+    n = round_size(history, 10, 0.15) if history.used < 300 else round_size(history)
     candidates = envelope.draw(int(max(3000, 20 * n) / max(space.allowed_share, 0.01)), rng)
     # Thinned systematically in this order, the runs are spread more evenly than by chance.
     candidates = candidates[KDTree(candidates / (candidates.std(axis=0) + 1e-300), 2).indices]
@@ -85,9 +88,9 @@ def load_aimed(history: History, batch: Batch) -> AimedRound:
     return history.remember(batch.stage, from_state, AimedRound, batch.state["aimed"])
 
 
-def last_aimed(history: History) -> tuple[Batch, AimedRound] | None:
-    batch = next((b for b in reversed(history.batches) if "aimed" in b.state), None)
-    return None if batch is None else (batch, load_aimed(history, batch))
+def aimed_rounds(history: History) -> list[tuple[Batch, AimedRound]]:
+    """The latest first."""
+    return [(b, load_aimed(history, b)) for b in reversed(history.batches) if "aimed" in b.state]
 
 
 def _aim(history: History, match: Match, earlier: Likelihood | None) -> Aim:

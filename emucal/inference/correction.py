@@ -7,7 +7,6 @@ kernel removes the runs that miss. As the runs grow in number ε falls, and at 0
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize
@@ -15,36 +14,15 @@ from scipy.special import logsumexp
 
 from emucal.emulators.likelihood import Likelihood
 from emucal.inference.emulated import DOUBT, EmulatedPosterior
+from emucal.inference.forecast import Forecast
 from emucal.inference.kernel import effective_size, normalised
 from emucal.inference.pool import Pool
 from emucal.inference.sample import Correction
-from emucal.problem.problem import Evidence, Problem
 
 _TOLERANCES = np.geomspace(0.05, 4, 25)
 _KEPT = 0.85  # of the effective size at the widest tolerance
 _GROWTH = 0.85  # n runs aim at n^0.85 effective ones at most, so that the tolerance falls with n
 _FEWEST = 12  # effective runs; with fewer, the correction stops short of tolerance 0
-
-
-@dataclass(frozen=True)
-class Forecast:
-    """How the emulators did on runs that they had not seen."""
-
-    runs: int = 0
-    surprise: float = 1.0  # the squared errors, over what was expected
-
-
-def forecast_test(problem: Problem, likelihood: Likelihood | None, runs: Evidence) -> Forecast:
-    """`runs` were made after the fit, and are all of a kind that can match."""
-    if likelihood is None or (density := likelihood.density) is None or not len(runs):
-        return Forecast()
-    x = likelihood.inputs(problem.space.features(runs.positions))
-    residuals = density.residuals(x, density.summaries(problem, runs), doubt=True)
-    # Errors that are small beside the stated ones do no harm.
-    _, noise, doubt = density.predict(x, 1.0)
-    share = (noise + doubt) / (noise + doubt + density.summaries.stated.diagonal()[:, None])
-    squares = share * np.minimum(residuals**2, 16) + 1 - share
-    return Forecast(len(runs), float(squares.mean()))
 
 
 def correct(
@@ -61,50 +39,43 @@ def correct(
     kept = pool.runs.ok & ~np.isin(pool.runs.ids, likelihood.excluded)
     if density is None or not kept.any():
         return None
-    runs, log_ratio = pool.runs[kept], -pool.log_total[kept]
-    features, doubt = problem.space.features(runs.positions), DOUBT * max(forecast.surprise, 1)
+    space, runs = problem.space, pool.runs[kept]
+    features, doubt = space.features(runs.positions), DOUBT * max(forecast.surprise, 1)
     x = likelihood.inputs(features)
     at = density.predict(x, doubt)
-    residuals = density.residuals(x, density.summaries(problem, runs), doubt=False)
 
-    # Where the runs have not caught up with the likelihood, aim at a wider one.
-    fewest = min(_FEWEST, len(runs) / 4)
+    # prior / intensity × L_0. Where the runs have not caught up with L_0, a wider one stands in.
     for left in (0.0, *np.geomspace(0.5, 1000, 23)):
-        log_weights = log_ratio + density.log_expected(at, left)
-        if effective_size(log_weights) >= fewest:
+        log_weights = _truncated(density.log_expected(at, left) - pool.log_total[kept])
+        if effective_size(log_weights) >= min(_FEWEST, len(runs) / 4):
             break
-    emulated = EmulatedPosterior(problem.space, likelihood, doubt, left)
-    draws, weights = emulated.weighted_draws(runs.positions, log_weights, reaches)
-    share = normalised(log_weights) @ (at.emulator / doubt / _all_noise(at, density)).mean(axis=0)
-    log_weights += _raking(
-        features, normalised(log_weights), problem.space.features(draws), weights
-    )
+    emulated, weights = EmulatedPosterior(space, likelihood, doubt, left), normalised(log_weights)
+    draws, draw_weights = emulated.weighted_draws(runs.positions, log_weights, reaches)
+    log_weights += _raking(features, weights, space.features(draws), draw_weights)
 
-    def weighed(tolerance: float) -> np.ndarray:
-        blur = float(np.hypot(tolerance, left))
-        return (
-            log_weights + density.log_kernel(at, residuals, blur) - density.log_expected(at, blur)
-        )
+    # × K_ε / L_ε
+    residuals = density.residuals(x, density.summaries(problem, runs), doubt=False)
+    tolerances = np.hypot(_TOLERANCES, left)
+    options = [
+        log_weights + density.log_kernel(at, residuals, each) - density.log_expected(at, each)
+        for each in tolerances
+    ]
+    sizes = np.array([effective_size(option) for option in options])
+    best = np.argmax(sizes >= min(_KEPT * sizes[-1], len(pool.runs) ** _GROWTH))
+    final = np.zeros(len(pool.runs))
+    final[kept] = normalised(options[best])
 
-    goal = min(_KEPT * effective_size(weighed(_TOLERANCES[-1])), len(pool.runs) ** _GROWTH)
-    tolerance = next(t for t in _TOLERANCES if effective_size(weighed(t)) >= goal)
-    final = np.full(len(pool.runs), -np.inf)
-    final[kept] = weighed(tolerance)
-    correction = Correction(
-        normalised(final),
-        likelihood,
-        doubt,
-        float(left),
-        forecast.runs,
-        forecast.surprise,
-        float(share),
-    )
-    return correction, float(np.hypot(tolerance, left))
+    shares = at.emulator / doubt / (at.ensemble + density.summaries.leeway[:, None])
+    checks = (forecast.runs, forecast.surprise, float(weights @ shares.mean(axis=0)))
+    return Correction(final, likelihood, doubt, float(left), *checks), float(tolerances[best])
 
 
-def _all_noise(at, density):
-    s = density.summaries
-    return at.ensemble + (s.stated.diagonal() + np.minimum(s.high - s.low, 4) ** 2 / 12)[:, None]
+def _truncated(log_weights: np.ndarray) -> np.ndarray:
+    """No weight is left at over √n times the mean (Ionides 2008), which is found by iterating."""
+    for _ in range(5):
+        cap = logsumexp(log_weights) - np.log(len(log_weights)) / 2
+        log_weights = np.minimum(log_weights, cap)
+    return log_weights
 
 
 def _raking(

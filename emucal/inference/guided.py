@@ -12,9 +12,10 @@ import numpy as np
 from emucal.emulators.bank import Bank
 from emucal.emulators.likelihood import fit_likelihood
 from emucal.emulators.scale import tolerance_scale
-from emucal.inference.aimed import Aim, aimed_round, last_aimed, load_aimed
-from emucal.inference.correction import Forecast, correct, forecast_test
+from emucal.inference.aimed import Aim, aimed_round, aimed_rounds, load_aimed
+from emucal.inference.correction import correct
 from emucal.inference.emulated import MOST_TRAINING
+from emucal.inference.forecast import forecast_test
 from emucal.inference.kernel import Tolerance, effective_size
 from emucal.inference.pool import LogIntensity, Pool, conclude, unmatched
 from emucal.inference.sample import Sample
@@ -86,14 +87,16 @@ def _corrected(history: History, match: Match, scale: Scale) -> Done | None:
     problem, runs, pool = history.problem, history.evidence, Pool.of(history)
     if not runs.ok.any():
         return None
-    last = last_aimed(history)
-    aim = last[1].aim if last else Aim(None, 0.0, 1.0)
+    rounds = aimed_rounds(history)
+    aim = rounds[0][1].aim if rounds else Aim(None, 0.0, 1.0)
     earlier = aim.likelihood or fit_likelihood(problem, runs, None, most=MOST_TRAINING // 3)
     likelihood = fit_likelihood(problem, runs, earlier, most=MOST_TRAINING, passes=3)
-    forecast = Forecast()
-    if last:
-        unseen = runs.of(np.setdiff1d(last[0].ids, likelihood.excluded))
-        forecast = forecast_test(problem, aim.likelihood, unseen)
+    forecasts = [
+        (each.aim.likelihood, runs.of(np.setdiff1d(batch.ids, likelihood.excluded)))
+        for batch, each in rounds
+        if each.aim.likelihood
+    ]
+    forecast = forecast_test(problem, forecasts)
     reaches = partial(replace(aim, likelihood=likelihood).reaches, problem.space, match)
     if (found := correct(pool, likelihood, forecast, reaches)) is None:
         return None

@@ -86,10 +86,10 @@ def extended_total(
     return np.logaddexp(np.r_[so_far, earlier], new(everywhere))
 
 
-def round_size(history: History) -> int:
+def round_size(history: History, rounds: int = 8, growth: float = 0.3) -> int:
     """Rounds grow with the runs so far, so that their number is logarithmic in the budget."""
-    first = min(20 + 10 * history.problem.space.dimension, max(history.budget // 8, 5))
-    size = history.filled(max(first, int(0.3 * history.used)))
+    first = min(20 + 10 * history.problem.space.dimension, max(history.budget // rounds, 5))
+    size = history.filled(max(first, int(growth * history.used)))
     return history.left if history.left < 1.5 * size else size
 
 

@@ -108,16 +108,24 @@ class Posterior:
     @property
     def _leeway(self) -> tuple[str, str]:
         """How far a run could miss: the word for it, and the figure."""
+        if self.corrected and (stored := self._sample.correction):
+            how = f"corrected to {stored.left:.3g}" if stored.left else "corrected for"
+            return "tolerance", f"{self.tolerance:.3g} ({how})"
         if self.threshold is None:
-            return "tolerance", f"{self.tolerance:.3g}" + " (corrected for)" * self.corrected
+            return "tolerance", f"{self.tolerance:.3g}"
         ends = (f"{end(self.threshold.values()):.3g}" for end in (min, max))
         return "threshold", " to ".join(dict.fromkeys(ends))
 
     def summary(self) -> pd.DataFrame:
         """Mean, sd, median and 95% interval. A Choice has a row an item, with its probability."""
         rows, weights, sample = {}, self._weights, self._sample
-        rule = {"tail": sample.tail, "heaviest": sample.heaviest, "bounded": sample.bounded}
-        placed = partial(quantiles, ratio=self._tail_ratio, **rule)
+        placed = partial(
+            quantiles,
+            ratio=self._tail_ratio,
+            tail=sample.tail,
+            heaviest=sample.heaviest,
+            bounded=sample.bounded,
+        )
         for name, column in self.particles.items():
             prior = self._problem.space.priors.get(name)
             if isinstance(prior, Choice):
@@ -236,10 +244,12 @@ class Posterior:
     def _smoothed_by_emulators(self) -> bool:
         """They know the edges of a hard target, which a normal kernel would spill over."""
         problem, sample = self._problem.within(self._sample.threshold), self._sample
-        if problem.space.constraint_lost or sample.chained or not self.confirmed:
-            return self.corrected and not problem.space.constraint_lost
+        if problem.space.constraint_lost:
+            return False
         hard = ((problem.low < problem.high) & (problem.stated == 0)).any() and self.tolerance == 0
-        return self.corrected or (hard and self._emulators.likelihood.density is not None)
+        if hard and self.confirmed and not sample.chained:
+            return self._emulators.likelihood.density is not None
+        return self.corrected
 
     @cached_property
     def _emulators(self) -> EmulatedPosterior:

@@ -26,6 +26,7 @@ _MOST_TRAINING = 400
 STILL_SHRINKING = 0.9  # a wave that leaves more of the region than this has done nothing
 _REOPENED = 2.0  # a region that grew by this factor has not settled
 _WORTH_A_WAVE = 0.5  # the same before ABC, whose rounds also refit and yield particles besides
+_BEFORE_ABC = 0.4  # of the budget: the most that a third wave, or a later one, may bring them to
 _SMALL_SHARE = 0.05  # of the denominator; below it, a perfect emulator would change little
 _MOST_EMPTY = 6  # waves in a row, should the best hope keep moving
 _WITNESSES = 600  # points of a region that are stored, to see how many survive the next wave
@@ -92,6 +93,8 @@ def emulated_waves(
     elif len(rows) > 1 and rows[-2]["volume"] > 0:
         kept = _least_kept(space, older, before, rule, population.points)
         reason = _stop_reason(len(rows), kept, emulator_share, before_abc)
+        if before_abc and history.used + size > _BEFORE_ABC * history.budget:
+            left = 0
     if reason is None and (left < size / 2 or history.count("abc")):
         reason = "ABC needs the rest of the budget" if before_abc else "the budget is spent"
     if reason is None:

@@ -1,0 +1,45 @@
+"""The test of the emulators: each round's runs were forecast before they were made."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from emucal.emulators.likelihood import Likelihood
+from emucal.problem.problem import Evidence, Problem
+
+_ENOUGH = 15  # runs; earlier rounds are added until there are so many
+_MOST = 16.0  # that one squared error counts for
+
+
+@dataclass(frozen=True)
+class Forecast:
+    runs: int = 0
+    surprise: float = 1.0  # the squared errors, over what was expected
+
+
+def forecast_test(problem: Problem, rounds: Iterable[tuple[Likelihood, Evidence]]) -> Forecast:
+    """`rounds`, the latest first, pair a fit with the runs of a kind to match that followed it."""
+    squares = np.zeros(0)
+    for likelihood, runs in rounds:
+        if len(squares) < _ENOUGH and len(runs):
+            squares = np.r_[squares, _squares(problem, likelihood, runs)]
+    return Forecast(len(squares), float(squares.mean())) if len(squares) else Forecast()
+
+
+def _squares(problem: Problem, likelihood: Likelihood, runs: Evidence) -> np.ndarray:
+    """Each run's mean squared error, where 1 is expected."""
+    if (density := likelihood.density) is None:
+        return np.zeros(0)
+    x = likelihood.inputs(problem.space.features(runs.positions))
+    residuals = density.residuals(x, density.summaries(problem, runs), doubt=True)
+    squares = np.minimum(residuals**2, _MOST)
+    for mixture in density.shape:
+        expected = mixture.weights @ np.einsum("cii->ci", mixture.second_moments).clip(
+            max=_MOST / 2
+        )
+        squares[mixture.members] /= np.maximum(expected, 1)[:, None]
+    # Errors that are small beside the stated ones, or an interval's width, do no harm.
+    _, noise, doubt = density.predict(x, 1.0)
+    share = (noise + doubt) / (noise + doubt + density.summaries.leeway[:, None])
+    return (share * squares + 1 - share).mean(axis=0)
