@@ -5,7 +5,7 @@
 The emulated likelihood takes hundreds of these fits, so they use Newton steps in closed form.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -88,6 +88,7 @@ class Curve:
 class Estimate:
     kernel: Kernel
     levels: np.ndarray  # the factor on each noise term
+    loss: float = np.inf  # minus the log posterior
 
     @classmethod
     def from_logs(cls, theta: np.ndarray, inputs: int) -> "Estimate":
@@ -150,7 +151,7 @@ def estimate(
             step /= 3
         if abs(step @ gradient) < _SETTLED:
             break
-    return Estimate.from_logs(best, p)
+    return replace(Estimate.from_logs(best, p), loss=least)
 
 
 def evenly(n: int, most: int) -> np.ndarray:

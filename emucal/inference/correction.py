@@ -21,7 +21,7 @@ from emucal.inference.sample import Correction
 
 _TOLERANCES = np.geomspace(0.05, 4, 25)
 _KEPT = 0.85  # of the effective size at the widest tolerance
-_GROWTH = 0.85  # n runs aim at n^0.85 effective ones at most, so that the tolerance falls with n
+_ENOUGH_DRAWS = 500  # effective ones, to rake by; so are four for each effective run
 _FEWEST = 12  # effective runs; with fewer, the correction stops short of tolerance 0
 
 
@@ -61,7 +61,8 @@ def correct(
         for each in tolerances
     ]
     sizes = np.array([effective_size(option) for option in options])
-    best = np.argmax(sizes >= min(_KEPT * sizes[-1], len(pool.runs) ** _GROWTH))
+    # The goal grows more slowly than the runs, so that the tolerance falls as they are added.
+    best = np.argmax(sizes >= min(_KEPT * sizes[-1], 3 * len(pool.runs) ** 0.7))
     final = np.zeros(len(pool.runs))
     final[kept] = normalised(options[best])
 
@@ -86,7 +87,8 @@ def _raking(
     Few runs cover it unevenly, by chance. As in a survey, the weights are tilted until some smooth
     steps along each input and principal axis have their known means (Deville and Särndal 1992).
     """
-    if not draw_weights.any():
+    ridge = weights @ weights
+    if not 0 < draw_weights @ draw_weights < max(ridge / 4, 1 / _ENOUGH_DRAWS):
         return np.zeros(len(features))
     mean = draw_weights @ draws
     sd = np.sqrt(draw_weights @ (draws - mean) ** 2)
@@ -99,7 +101,7 @@ def _raking(
         return np.hstack([np.tanh((points - mean) / sd @ views - at) for at in (-1, 0, 1)])
 
     excess = steps(features) - draw_weights @ steps(draws)
-    log_weights, ridge = np.log(weights + 1e-300), weights @ weights
+    log_weights = np.log(weights + 1e-300)
 
     def loss(tilt: np.ndarray) -> tuple[float, np.ndarray]:
         tilted = log_weights + excess @ tilt

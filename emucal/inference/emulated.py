@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from emucal.emulators.likelihood import Likelihood, fit_likelihood
 from emucal.inference.kernel import effective_size, normalised
 from emucal.inference.proposal import LogDensity, systematic
-from emucal.matching.envelope import Envelope
+from emucal.matching.envelope import Envelope, from_normal_scores, normal_scores
 from emucal.problem.problem import Evidence, Problem
 from emucal.problem.space import Space
 
@@ -17,6 +17,8 @@ MOST_TRAINING = 1000  # runs in a fit that an answer rests on
 DOUBT = 0.5  # of the emulators' variance is used; all of it would favour what no run has seen
 _TRIAL = 4000
 _MOST_CANDIDATES = 150_000  # a call; beyond them, draws repeat
+_LEAST_EFFICIENCY = 0.05  # of importance sampling; below it, chains do better
+_STEPS = 15
 _WORTH_FOLLOWING = 3.0  # the gain in log likelihood at which the runs overrule the emulators
 
 
@@ -69,8 +71,8 @@ class EmulatedPosterior:
 
         envelope = _envelope(log_f, positions, log_weights, rng)
         points, weights = _importance(log_f, envelope, _TRIAL, rng)
-        if not weights.any():
-            return positions[rng.choice(len(positions), n, p=normalised(log_weights))]
+        if effective_size(np.log(weights[weights > 0])) < _LEAST_EFFICIENCY * _TRIAL:
+            return _by_chains(log_f, n, positions, log_weights, rng)
         # Enough candidates that hardly any is drawn twice.
         heavy = np.quantile(weights, 0.9, weights=weights, method="inverted_cdf")
         if (count := min(int(n * heavy * _TRIAL), _MOST_CANDIDATES)) > _TRIAL:
@@ -118,6 +120,30 @@ def _envelope(
             closer = _around(points, np.log(weights + 1e-300), rng)
             envelope = Envelope.blend((0.85, closer), (0.15, wide))
     return envelope
+
+
+def _by_chains(
+    log_f: LogDensity,
+    n: int,
+    positions: np.ndarray,
+    log_weights: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Short Metropolis chains from the runs, with steps along the difference of two of them."""
+    weights, runs = normalised(log_weights), normal_scores(positions)
+    z = runs[systematic(weights * min(n, _MOST_CANDIDATES // _STEPS), rng)]
+
+    def log_target(z: np.ndarray) -> np.ndarray:
+        return log_f(from_normal_scores(z)) - (z**2).sum(axis=1) / 2
+
+    here = log_target(z)
+    for _ in range(_STEPS):
+        a, b = runs[rng.choice(len(runs), (2, len(z)), p=weights)]
+        tried = z + 10 ** rng.uniform(-1.3, 0, (len(z), 1)) * (a - b)
+        there = log_target(tried)
+        accept = np.log(rng.random(len(z))) + here < there
+        z[accept], here[accept] = tried[accept], there[accept]
+    return from_normal_scores(rng.permutation(np.resize(rng.permutation(z), (n, z.shape[1]))))
 
 
 def _around(positions: np.ndarray, log_weights: np.ndarray, rng: np.random.Generator) -> Envelope:

@@ -247,7 +247,7 @@ class Posterior:
         if problem.space.constraint_lost:
             return False
         hard = ((problem.low < problem.high) & (problem.stated == 0)).any() and self.tolerance == 0
-        if hard and self.confirmed and not sample.chained:
+        if hard and sample.hard_edges and self.confirmed and not sample.chained:
             return self._emulators.likelihood.density is not None
         return self.corrected
 

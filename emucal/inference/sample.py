@@ -39,4 +39,5 @@ class Sample:
     tail: float = TAIL  # this and the next two are the tail rule of `quantiles`
     heaviest: float = HEAVIEST
     bounded: bool = True
+    hard_edges: bool = True  # whether `sample()` asks the emulators where a hard target ends
     correction: Correction | None = None

@@ -21,7 +21,7 @@ from emucal.store.text import dumps
 TABLES = ("calls", "batches", "results")  # the others are the same in format 2
 
 # The fields that a posterior did not store, with the values that it was read with.
-_SAMPLE = {"negligible": 0.01, "tail": 0.05, "heaviest": 3.0, "bounded": False}
+_SAMPLE = {"negligible": 0.01, "tail": 0.05, "heaviest": 3.0, "bounded": False, "hard_edges": False}
 
 
 def upgrade(db: sqlite3.Connection) -> None:

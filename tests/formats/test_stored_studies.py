@@ -110,7 +110,11 @@ def test_an_unfinished_call_resumes_with_all_its_runs(stored, name, version):
     assert study.runs.outputs[:made].equals(before)
     assert sql(path, "SELECT id, params, seed FROM runs")[: len(planned)] == planned
     if name not in REPLANNED:
-        assert_same(cases.figures(result), wanted["results"])
+        found, then = cases.figures(result), dict(wanted["results"])
+        for each in (found, then):  # a result made today has today's rule for an interval's ends
+            if "summary" in each:
+                each["summary"] = {column: each["summary"][column] for column in ("mean", "sd")}
+        assert_same(found, then)
     elif isinstance(result, ec.Region):
         assert result.volume == pytest.approx(wanted["results"]["volume"], rel=0.15)
         assert result.waves["runs"].sum() == len(study.runs)

@@ -71,8 +71,10 @@ def test_an_exact_match_of_a_continuous_output_is_given_up_early():
     assert len(study.runs) == 30
     posterior = study.calibrate(500).posterior
     assert len(study.runs) == 500
-    assert posterior.ess == pytest.approx(100, rel=0.1)
-    assert 0 < posterior.tolerance < 0.5
+    assert posterior.corrected and posterior.ess > 100
+    released = posterior.at("auto")
+    assert released.ess == pytest.approx(100, rel=0.1)
+    assert 0 < released.tolerance < 0.5
 
 
 def test_a_constant_output_that_misses_is_no_match():

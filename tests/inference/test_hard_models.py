@@ -164,28 +164,32 @@ def test_a_long_series_with_correlated_noise_is_close_to_exact():
         return {"y": params["level"] + params["slope"] * DAYS + factor @ R(seed).normal(size=200)}
 
     observed = noisy_line({"level": 0.5, "slope": 0.01}, 0)["y"]
-    result = calibrate(noisy_line, LINE, {"y": ec.Series(observed)}, 600)[1]
+    result = calibrate(noisy_line, LINE, {"y": ec.Series(observed)}, 200)[1]
     exact = linear_posterior(DAYS, observed, covariance)
     assert result.region.contains(exact).mean() > 0.99
     assert len(result.region._match.rule.banks[-1].components) <= 10
     ratio = result.posterior.summary()["sd"] / exact.std()
-    assert ratio.between(0.8, 1.8).all()
-    assert largest_z(result.posterior.adjusted(), exact) < 5
+    assert ratio.between(0.75, 1.3).all()
+    assert largest_z(result.posterior, exact) < 4
 
 
-def test_learned_summaries_see_through_outputs_that_say_nothing():
+def test_the_correction_and_learned_summaries_see_through_outputs_that_say_nothing():
     def cluttered(params, seed):
         noise = R(seed).normal(size=9)
         return {f"y{i}": noise[i] + 5 * params["x"] * (i == 0) for i in range(9)}
 
-    def sd(**options):
-        targets = {f"y{i}": ec.Value(0) for i in range(9)}
-        result = calibrate(cluttered, {"x": ec.Real(-3, 3)}, targets, 600, **options)[1]
-        return result.posterior.summary().loc["x", "sd"]
+    def sd(posterior):
+        return posterior.summary().loc["x", "sd"]
 
-    learned = sd(summaries="learned")
-    assert learned == pytest.approx(0.2, rel=0.3)
-    assert sd() > 1.1 * learned
+    targets = {f"y{i}": ec.Value(0) for i in range(9)}
+    study, result = calibrate(cluttered, {"x": ec.Real(-3, 3)}, targets, 150)
+    assert sd(result.posterior) == pytest.approx(0.2, rel=0.3)
+    plain, learned = (
+        study.abc(400, region=result.region, method="smc", summaries=summaries)
+        for summaries in (None, "learned")
+    )
+    assert sd(learned) == pytest.approx(0.2, rel=0.3)
+    assert sd(plain) > 1.1 * sd(learned)
 
 
 @pytest.mark.parametrize("budget", [40, 80])

@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import approx_fprime
+
+from emucal.emulators.fitting import gpytorch
+from emucal.emulators.regression import Estimate, Kernel, Regression, estimate, marginal
+
+RNG = np.random.default_rng(0)
+X = RNG.normal(size=(40, 3))
+Y = np.sin(X[:, 0]) + 0.5 * X[:, 1] + RNG.normal(0, 0.1, 40)
+NOISE = RNG.uniform(0.01, 0.05, 40)
+KERNEL = Kernel(np.array([1.0, 2.0, 5.0]), np.array([0.1, 0.5, 0.01]), 0.7)
+
+
+def gpytorch_covariance(a, b):
+    matern = gpytorch.kernels.MaternKernel(nu=2.5, ard_num_dims=3).double()
+    linear = gpytorch.kernels.LinearKernel(ard_num_dims=3).double()
+    matern.lengthscale = torch.tensor(KERNEL.lengthscales)
+    linear.variance = torch.tensor(KERNEL.slopes)
+    a, b = torch.tensor(a), torch.tensor(b)
+    return (0.7 * matern(a, b).to_dense() + linear(a, b).to_dense() + 1).detach().numpy()
+
+
+def test_predictions_are_those_of_gpytorchs_kernel():
+    new = RNG.normal(size=(7, 3))
+    gain = np.linalg.solve(gpytorch_covariance(X, X) + np.diag(NOISE), gpytorch_covariance(X, new))
+    mean, variance = Regression(KERNEL, X, Y, NOISE).predict(new, doubt=True)
+    left = gpytorch_covariance(new, new) - gpytorch_covariance(new, X) @ gain
+    np.testing.assert_allclose(mean, Y @ gain, atol=1e-7)
+    np.testing.assert_allclose(variance, left.diagonal(), atol=1e-7)
+
+
+def test_leave_one_out_is_a_fit_to_the_others():
+    residuals, variance = Regression(KERNEL, X, Y, NOISE).leave_one_out()
+    mean, doubt = Regression(KERNEL, X[1:], Y[1:], NOISE[1:]).predict(X[:1], doubt=True)
+    assert (residuals[0], variance[0]) == pytest.approx((Y[0] - mean[0], doubt[0]), abs=1e-7)
+
+
+def test_the_marginal_likelihood_and_its_gradient():
+    data = (X, Y[:, None], NOISE[None], np.zeros(40))
+    at = Estimate(KERNEL, np.ones(1))
+    value, gradient, information = marginal(at, *data)
+    covariance = torch.tensor(gpytorch_covariance(X, X) + np.diag(NOISE))
+    normal = gpytorch.distributions.MultivariateNormal(torch.zeros(40).double(), covariance)
+    assert -value - 20 * np.log(2 * np.pi) == pytest.approx(normal.log_prob(torch.tensor(Y)).item())
+    numeric = approx_fprime(at.logs, lambda t: marginal(Estimate.from_logs(t, 3), *data)[0], 1e-6)
+    np.testing.assert_allclose(gradient, numeric, atol=1e-4)
+    assert np.linalg.eigvalsh(information).min() > -1e-9
+
+
+def test_the_noise_and_an_idle_input_are_found():
+    x = np.random.default_rng(1).normal(size=(200, 2))
+    y = np.sin(2 * x[:, 0]) + np.random.default_rng(2).normal(0, 0.2, 200)
+    fit = estimate(x, y, np.ones(200))
+    assert fit.levels[0] == pytest.approx(0.04, rel=3 * np.sqrt(2 / 200))
+    assert fit.kernel.lengthscales[1] > 5 * fit.kernel.lengthscales[0]
