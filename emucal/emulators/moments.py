@@ -69,14 +69,17 @@ def fit_moments(
     noise, misfit, residuals, doubt = np.zeros((4, k, n))
     fits: dict[int, Estimate] = {}
     scoring = _NoiseScoring(x, views)
-    for _ in range(passes):
+    # Weak effects show only among many runs, so the last pass reads more of them.
+    for most in [250] * (passes - 1) + [600]:
         for j, view in enumerate(views):
             terms = (shape[j] / precision[j], remoteness)
             starts = [fits[j]] if j in fits else [None, *_far_start(view, y[j])]
             fit_from = partial(
                 estimate, view, y[j], *terms, straighter=np.arange(view.shape[1]) >= d
             )
-            fits[j] = fit = min((fit_from(start=each) for each in starts), key=lambda f: f.loss)
+            fits[j] = fit = min(
+                (fit_from(start=each, most=most) for each in starts), key=lambda f: f.loss
+            )
             noise[j], misfit[j] = fit.levels[0] * shape[j], fit.levels[1] * remoteness
             model = Regression(fit.kernel, view, y[j], fit.levels @ terms)
             residuals[j], doubt[j] = model.leave_one_out()

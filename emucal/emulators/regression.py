@@ -14,7 +14,6 @@ from scipy.linalg import blas, cho_solve, lapack
 from emucal.problem.state import Array
 
 _CHUNK = 40_000  # kernel entries worked on at once, so that they stay in the processor's cache
-_MOST_ROWS = 250  # the cost is cubic, and further rows hardly move the hyperparameters
 _LONGEST_STEP = 2.0  # in any log hyperparameter
 _SETTLED = 0.2  # the gain in log likelihood that is worth another step
 
@@ -112,14 +111,15 @@ def estimate(
     straighter: np.ndarray | float = 0.0,
     start: Estimate | None = None,
     steps: int = 30,
+    most: int = 250,
 ) -> Estimate:
     """Hyperparameters at their posterior mode, for inputs with an sd of about 1.
 
     The noise is `known` plus a fitted multiple of each of the `terms`. The function is expected to
     have the variance `size`, and log length scales longer by `straighter`. The columns of a 2-D `y`
-    share one kernel.
+    share one kernel. The cost is cubic, so at `most` so many rows are used.
     """
-    p, rows = x.shape[1], evenly(len(x), _MOST_ROWS)
+    p, rows = x.shape[1], evenly(len(x), most)
     data = (
         x[rows],
         y.reshape(len(x), -1)[rows],

@@ -18,7 +18,7 @@ from emucal.problem.state import Array
 
 _MOST_AXES = 10
 # A direction is kept if its variance is this many times what chance would give. Every direction
-# costs accuracy, since its emulator has errors of its own.
+# costs accuracy, since its emulator has errors of its own, but less so with more runs.
 _BY_SPREAD, _BY_REGRESSION = 1.7, 0.8
 
 
@@ -147,7 +147,7 @@ def _reduce(
     _, singular, rows = np.linalg.svd(design.T @ rest, full_matrices=False)
     free = z.shape[1] - axes.shape[1]
     chance = rest.var(axis=0).sum() / free * (np.sqrt(design.shape[1]) + np.sqrt(free)) ** 2
-    weak = rows[(singular**2 > _BY_REGRESSION * chance) & (singular > 1e-6)]
+    weak = rows[(singular**2 > _margin(_BY_REGRESSION, len(z)) * chance) & (singular > 1e-6)]
     axes = np.hstack([axes, weak[:most].T])
 
     # Generalised least squares, since the stated errors may be correlated.
@@ -155,6 +155,10 @@ def _reduce(
     loadings[chosen] = (np.sqrt(stated + own) / slope[chosen])[:, None] * axes
     extra[chosen] = own / slope[chosen] ** 2
     return chosen[:, None] * stated_solve(problem, extra, loadings) / slope[:, None]
+
+
+def _margin(with_few: float, runs: int) -> float:
+    return with_few * float(np.clip((120 / runs) ** 0.25, 0.65, 1))
 
 
 def _principal_axes(z: np.ndarray, most: int, least: int) -> np.ndarray:
@@ -165,5 +169,5 @@ def _principal_axes(z: np.ndarray, most: int, least: int) -> np.ndarray:
     rest = np.maximum((z**2).sum() - np.cumsum(singular**2), 0)
     n, p = np.subtract.outer(z.shape, np.arange(len(singular)) + 1.0)
     edge = rest / (n * p) * (np.sqrt(n) + np.sqrt(p)) ** 2
-    useful = (singular**2 > _BY_SPREAD * edge) & (singular > 1e-5 * singular[0])
+    useful = (singular**2 > _margin(_BY_SPREAD, len(z)) * edge) & (singular > 1e-5 * singular[0])
     return rows[: max(np.cumprod(useful).sum(), least)].T
