@@ -176,6 +176,12 @@ def _can_match(
     """The good runs in the matching mode, less those that miss an output with no emulator."""
     good = runs.ok
     good[good] = in_matching_mode(problem, x[good], runs.values[good])
+    # A yes-or-no output is nothing like a normal one, so its match is left to the chance.
+    for (column,) in (at for at in problem.columns.values() if len(at) == 1):
+        y = runs.values[:, column]
+        if problem.stated[column] == 0 and len(np.unique(y[good])) == 2:
+            matching = good & (problem.low[column] <= y) & (y <= problem.high[column])
+            good = matching if matching.sum() >= min(_FEWEST, good.sum() / 10) else good
     if good.any():
         values = runs.values[good]
         constant = ~varying(values[: near(len(values))])

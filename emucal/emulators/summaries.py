@@ -19,7 +19,7 @@ from emucal.problem.state import Array
 _MOST_AXES = 10
 # A direction is kept if its variance is this many times what chance would give. Every direction
 # costs accuracy, since its emulator has errors of its own, but less so with more runs.
-_BY_SPREAD, _BY_REGRESSION = 1.7, 0.8
+_BY_SPREAD, _BY_REGRESSION = 1.5, 0.7
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from emucal.inference.pool import Pool
 from emucal.inference.sample import Correction
 
 _TOLERANCES = np.geomspace(0.05, 4, 25)
-_KEPT = 0.85  # of the effective size at the widest tolerance
+_KEPT = 0.8  # of the effective size at the widest tolerance
 _ENOUGH_DRAWS = 500  # effective ones, to rake by; so are four for each effective run
 _FEWEST = 12  # effective runs; with fewer, the correction stops short of tolerance 0
 

@@ -131,6 +131,19 @@ def test_two_narrow_modes_far_apart_are_both_kept():
     assert draws.abs().std() == pytest.approx(0.005 / 1.2, rel=0.3)
 
 
+def test_a_yes_or_no_output_has_to_match():
+    def simulate(params, seed):
+        rng = R(seed)
+        return {"seen": rng.random() < params["x"] ** 3, "y": rng.normal(params["x"], 0.3)}
+
+    targets = {"seen": ec.Value(1), "y": ec.Value(0.3)}
+    study = ec.Study(simulate, {"x": ec.Real(0, 1)}, targets, progress=False)
+    posterior = study.calibrate(200).posterior
+    assert study.runs.outputs.loc[posterior.particles.index, "seen"].all()
+    exact = on_a_grid(lambda x: 3 * np.log(x) + stats.norm.logpdf(0.3, x, 0.3), 1e-3, 1)
+    assert distance(posterior, exact) < LIMIT
+
+
 def test_a_target_with_no_likelihood_is_not_corrected():
     def simulate(params, seed):
         return {"y": params["x"] + R(seed).normal(0, 0.1, 3)}
