@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 import emucal as ec
-from experiments.birds_reference import reference
+from experiments.accuracy.birds import BIRDS
 from experiments.common import BIRDS_PARAMETERS, BIRDS_TARGETS, agreement, each, show, timed
 from models.birds.model import simulate
 
@@ -28,14 +28,14 @@ def one(seed: int) -> tuple[dict[str, Any], ec.Posterior]:
             "runs": len(study.runs),
             "ess": result.posterior.ess,
             "volume": result.region.volume,
-            "kept": result.region.contains(reference()).mean(),
+            "kept": result.region.contains(BIRDS.exact()).mean(),
             "ms a run": 1000 * seconds / BUDGET,
         }
     return row, result.posterior
 
 
 def main(first: int = 1) -> None:
-    exact, seeds = reference(), range(first, first + 10)
+    exact, seeds = BIRDS.exact(), range(first, first + 10)
     rows, posteriors = zip(*each(one, seeds), strict=True)
     table = pd.DataFrame(rows, index=pd.Index(seeds, name="seed"))
     show("Each seed", table)

@@ -1,8 +1,11 @@
-"""Birds at 3,000 runs in all and tolerance 0: emulated matching beside plain matching.
+"""Birds at 3,000 runs in all: emulated matching beside plain matching.
 
-python -m experiments.birds_paths
+    python -m experiments.birds_paths [SEEDS]
+
+The first path has the defaults. The others have tolerance 0, which is exact.
 """
 
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -10,17 +13,20 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import emucal as ec
-from experiments.birds_reference import reference
-from experiments.common import agreement, birds, each, show
+from experiments.accuracy.birds import BIRDS
+from experiments.accuracy.measure import error
+from experiments.common import birds, each, show
 
 BUDGET = 3000
 PICTURE = Path(__file__).parent.parent / "docs" / "birds-waves.png"
 
 
 def one(seed: int) -> dict[str, tuple[ec.Region, ec.Posterior, int]]:
-    study = birds(seed)
-    result = study.calibrate(BUDGET, tolerance=0)
-    paths = {"emulated": (result.region, result.posterior, len(study.runs))}
+    paths = {}
+    for name, tolerance in (("emulated", "auto"), ("emulated, tolerance 0", 0)):
+        study = birds(seed)
+        result = study.calibrate(BUDGET, tolerance=tolerance)
+        paths[name] = (result.region, result.posterior, len(study.runs))
     for method in ("rejection", "smc"):
         study = birds(seed)
         region = study.history_match(BUDGET // 2, emulator=False)
@@ -48,8 +54,8 @@ def plot(tables: list[dict[str, pd.DataFrame]]) -> None:
     figure.savefig(PICTURE, dpi=110)
 
 
-def main() -> None:
-    exact, seeds = reference(), range(1, 11)
+def main(count: int = 5) -> None:
+    exact, seeds = BIRDS.exact(), range(1, count + 1)
     results = each(one, seeds)
     rows: dict[Any, Any] = {
         (path, seed): {
@@ -58,6 +64,7 @@ def main() -> None:
             "volume": region.volume,
             "kept": region.contains(exact).mean(),
             "ess": posterior.ess,
+            "error": error(posterior.particles, posterior.weights, exact),
         }
         for seed, paths in zip(seeds, results, strict=True)
         for path, (region, posterior, runs) in paths.items()
@@ -66,10 +73,8 @@ def main() -> None:
     show("Each seed", table)
     show("Medians", table.groupby(level=0).median())
     show("Worst", table.groupby(level=0)[["kept", "ess"]].min())
-    largest = {p: agreement([r[p][1] for r in results], exact)["z"].abs().max() for p in results[0]}
-    show("Largest |z| of the pooled posterior against brute force", pd.Series(largest))
     plot(each(waves, seeds))
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))

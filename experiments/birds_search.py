@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from experiments.birds_reference import reference
+from experiments.accuracy.birds import BIRDS
 from experiments.common import BIRDS_TARGETS, birds, each, show
 from models.birds.model import simulate
 
@@ -44,7 +44,7 @@ def one(seed: int) -> dict[tuple[str, int], dict[str, Any]]:
         "ess": result.posterior.ess,
         "tolerance": result.posterior.tolerance,
         "volume": result.region.volume,
-        "kept": result.region.contains(reference()).mean(),
+        "kept": result.region.contains(BIRDS.exact()).mean(),
     }
     return rows
 

@@ -20,7 +20,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from experiments.birds_reference import CACHE, reference
+from experiments.accuracy.birds import BIRDS
+from experiments.accuracy.problem import CACHE
 from experiments.common import BIRDS_PARAMETERS, BIRDS_TARGETS, agreement, birds, each, show
 from models.birds.model import simulate
 
@@ -136,7 +137,7 @@ def pooled(samples: list[pd.DataFrame]) -> pd.Series:
 def main(only: str = "") -> None:
     if only not in ("", "pyabc"):
         raise SystemExit(__doc__)
-    settings, exact = best_settings(), reference()
+    settings, exact = best_settings(), BIRDS.exact()
     results = [cached_pyabc(*settings, seed) for seed in SEEDS]
     title = "pyABC, with a population of {} and the quantile {}".format(*settings)
     theirs = medians(title, [result["row"] for result in results])

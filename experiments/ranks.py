@@ -1,18 +1,16 @@
 """Simulation-based calibration on birds: truths from the prior, and one run as the observation.
 
-    python -m experiments.ranks [exact | stated] [TRUTHS [FIRST]]
+    python -m experiments.ranks [TRUTHS [FIRST]]
 
 If the posteriors are right, the share of each that lies below its truth is uniform.
 
-`exact` observes the run itself, so the tolerance is above 0 and the ranks can be only nearly
-uniform. `stated` adds errors that the targets state, so at tolerance 0 they must be uniform.
+The observation has errors that the targets state, so at tolerance 0 the ranks must be uniform.
 
-Brute force with each study's own kernel shows what chance and the tolerance alone give. Ranks
+Brute force with the same kernel shows what chance alone gives. Ranks
 without the importance weights count the data twice, and show what too narrow a posterior gives.
 """
 
 import sys
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,37 +23,31 @@ from models.birds.model import simulate
 
 BUDGET = 1000
 PRIOR_RUNS = 2**16
-ERRORS = {
-    "exact": {"abundance": 0, "vacancy": 0, "variation": 0},
-    "stated": {"abundance": 5, "vacancy": 3, "variation": 2},
-}
+ERRORS = {"abundance": 5, "vacancy": 3, "variation": 2}
 
 
-def one(design: str, index: int) -> dict[str, Any]:
-    rng, errors = np.random.default_rng([1, index]), pd.Series(ERRORS[design])
+def one(index: int) -> dict[str, Any]:
+    rng, errors = np.random.default_rng([1, index]), pd.Series(ERRORS)
     truth = pd.Series({name: rng.uniform(p.low, p.high) for name, p in BIRDS_PARAMETERS.items()})
     observed = pd.Series(simulate(dict(truth), int(rng.integers(2**31))))[errors.index]
     observed += rng.normal(0, errors)
     study = birds(index, {name: ec.Value(observed[name], sd) for name, sd in errors.items()})
     try:
-        result = study.calibrate(BUDGET, tolerance=0 if errors.any() else "auto")
+        result = study.calibrate(BUDGET, tolerance=0)
     except ec.NoMatch as error:  # counted as the most extreme rank, never dropped
         print(f"Truth {index}: {error}")
         return {"ranks": {"emucal": 0 * truth}, "facts": {"no match": 1, "in region": 0}}
 
-    posterior, adjusted = result.posterior, result.posterior.adjusted()
-    variance = errors**2 + posterior.tolerance**2 * posterior._sample.scale.diagonal
-    case = {"truth": truth, "observed": observed, "variance": variance}
+    posterior = result.posterior
+    case = {"truth": truth, "observed": observed, "variance": errors**2}
     case["ranks"] = {
         "emucal": posterior.weights @ (posterior.particles < truth),
-        "adjusted": adjusted.weights @ (adjusted.particles < truth),
         "unweighted": kernel_ranks(case, study.runs.parameters, study.runs.outputs),
     }
     summary = posterior.summary()
     case["facts"] = {
         "no match": 0,
         "in region": result.region.contains(dict(truth))[0],
-        "tolerance": posterior.tolerance,
         "ess": posterior.ess,
         **truth.between(summary["2.5%"], summary["97.5%"]).add_prefix("interval holds "),
     }
@@ -84,9 +76,9 @@ def uniformity(ranks: np.ndarray) -> dict[str, Any]:
     }
 
 
-def main(design: str = "exact", truths: str = "400", first: str = "0") -> None:
+def main(truths: str = "400", first: str = "0") -> None:
     indices = range(int(first), int(first) + int(truths))
-    cases, runs = each(partial(one, design), indices), prior_runs()
+    cases, runs = each(one, indices), prior_runs()
     for case in (case for case in cases if not case["facts"]["no match"]):
         case["ranks"]["brute force"] = kernel_ranks(case, *runs)
     rows = {}

@@ -2,7 +2,7 @@
 
     python -m experiments.sbibm [TASK ...]
 
-0.5 is perfect. The classifiers take most of the time: about 40 minutes of one core in all.
+0.5 is perfect. It takes about 25 minutes of one core.
 """
 
 import sys
@@ -12,6 +12,7 @@ import pandas as pd
 from sklearn.model_selection import KFold, cross_val_score
 from sklearn.neural_network import MLPClassifier
 
+from experiments.accuracy.measure import error
 from experiments.common import each, reference_data, show
 from experiments.sbibm_tasks import TASKS, study
 
@@ -36,7 +37,7 @@ def one(case: tuple[str, int]) -> dict[str, float]:
     reference.columns = posterior.particles.columns
     row = {
         "confirmed": c2st(posterior.sample(10_000), reference),
-        "adjusted": c2st(posterior.adjusted().sample(10_000), reference),
+        "error": error(posterior.particles, posterior.weights, reference),
         "kept": result.region.contains(reference).mean(),
         "volume": result.region.volume,
         "tolerance": posterior.tolerance,

@@ -14,6 +14,7 @@ from scipy.stats import rankdata
 
 from emucal.emulators.chance import Chance, Strays, fit_chance
 from emucal.emulators.gaussian import log_hit
+from emucal.emulators.inputs import Inputs, choose_inputs
 from emucal.emulators.mixtures import Mixture, fit_shape
 from emucal.emulators.modes import in_matching_mode
 from emucal.emulators.moments import Moments, fit_moments
@@ -89,15 +90,11 @@ class Density:
 
 @dataclass(frozen=True)
 class Likelihood:
-    origin: Array  # the inputs are (features - origin) / extent
-    extent: Array
+    inputs: Inputs
     excluded: Array  # the ids of the runs that are of no kind to match
     density: Density | None = None  # None where no output varies, or the good runs are too few
     chance: Chance | None = None
     strays: Strays | None = None
-
-    def inputs(self, features: np.ndarray) -> np.ndarray:
-        return (features - self.origin) / self.extent
 
     def log_chance(self, features: np.ndarray) -> np.ndarray:
         parts = (p.log_chance(self.inputs(features)) for p in (self.chance, self.strays) if p)
@@ -133,10 +130,13 @@ def fit_likelihood(
     def near(count: int) -> int:
         return min(max(int(share * count), 20 + 5 * problem.space.dimension), count)
 
-    around = features[: near(len(runs))]
-    origin = around.mean(axis=0)
-    extent = np.maximum(around.std(axis=0), 0.02 * features.std(axis=0) + 1e-9)
-    x = (features - origin) / extent
+    guide = np.flatnonzero(runs.ok)
+    if earlier and earlier.density:
+        guide = guide[~np.isin(runs.ids[guide], earlier.excluded)]
+    guide = guide[evenly(near(len(guide)), 150)]
+    y = earlier.density.summaries(problem, runs[guide]) if earlier and earlier.density else None
+    inputs = choose_inputs(problem.space, features, near(len(runs)), features[guide], y)
+    x = inputs(features)
     good = _can_match(problem, runs, x, near)
     rows = np.flatnonzero(good)[evenly(good.sum(), most)]
 
@@ -150,7 +150,7 @@ def fit_likelihood(
     lost = ~good & ~np.isin(np.arange(len(x)), rows[near(len(rows)) :])
     known = evenly(len(x), 400)
     chance = fit_chance(x[known], ~lost[known]) if lost[known].sum() >= 2 else None
-    return Likelihood(origin, extent, np.sort(runs.ids[~good]), density, chance, strays)
+    return Likelihood(inputs, np.sort(runs.ids[~good]), density, chance, strays)
 
 
 def _fit_density(

@@ -7,19 +7,14 @@ inform. Both are chosen from the runs near the match.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from emucal.emulators.basis import MOST_UNREDUCED
-from emucal.emulators.steadying import choose_transforms, pilot_residuals, slopes, steadied
+from emucal.emulators.reduction import informative
+from emucal.emulators.steadying import choose_transforms, slopes, steadied
 from emucal.emulators.transforms import Transform
-from emucal.problem.covariance import stated_solve, stated_times
+from emucal.problem.covariance import stated_times
 from emucal.problem.problem import Evidence, Problem
 from emucal.problem.state import Array
-
-_MOST_AXES = 10
-# A direction is kept if its variance is this many times what chance would give. Every direction
-# costs accuracy, since its emulator has errors of its own, but less so with more runs.
-_BY_SPREAD, _BY_REGRESSION = 1.5, 0.7
 
 
 @dataclass(frozen=True)
@@ -73,7 +68,7 @@ def fit_summaries(problem: Problem, runs: Evidence, x: np.ndarray, near: int) ->
         if chosen.sum() <= MOST_UNREDUCED:
             blocks.append(_picks(len(point), np.flatnonzero(chosen)))
         else:
-            blocks.append(_reduce(problem, x[:near], t, slope, chosen))
+            blocks.append(informative(problem, x[:near], t, slope, chosen))
             reduced |= chosen
     vectors = np.hstack([*blocks, _picks(len(point), ranges)])
 
@@ -124,50 +119,3 @@ def _dithered(runs: Evidence, counts: np.ndarray) -> np.ndarray:
 
 def _picks(size: int, columns: np.ndarray) -> np.ndarray:
     return (np.arange(size)[:, None] == columns).astype(float)
-
-
-def _reduce(
-    problem: Problem, x: np.ndarray, t: np.ndarray, slope: np.ndarray, chosen: np.ndarray
-) -> np.ndarray:
-    """The few combinations of the chosen columns that inform, as (all columns, combinations)."""
-    t, stated = t[:, chosen] - t[:, chosen].mean(axis=0), (slope * problem.stated)[chosen] ** 2
-    most = min(_MOST_AXES, max(len(t) // 4, 2))
-    # The unit is each column's own noise: what neither the parameters nor the others explain.
-    noise = pilot_residuals(x, t)
-    size = noise.std(axis=0) + 1e-300
-    shared = _principal_axes(noise / size, most // 2, least=0)
-    share = (noise / size - noise / size @ shared @ shared.T).var(axis=0)
-    share /= np.maximum(1 - (shared**2).sum(axis=1), 0.1)
-    own = size**2 * np.minimum(share, 1) + 1e-6 * t.var(axis=0)
-    z = t / np.sqrt(stated + own)
-    axes = _principal_axes(z, most, least=1)
-
-    # A regression finds weaker effects of the parameters than the columns' spread alone shows.
-    rest, design = z - z @ axes @ axes.T, linalg.orth(x - x.mean(axis=0))
-    _, singular, rows = np.linalg.svd(design.T @ rest, full_matrices=False)
-    free = z.shape[1] - axes.shape[1]
-    chance = rest.var(axis=0).sum() / free * (np.sqrt(design.shape[1]) + np.sqrt(free)) ** 2
-    weak = rows[(singular**2 > _margin(_BY_REGRESSION, len(z)) * chance) & (singular > 1e-6)]
-    axes = np.hstack([axes, weak[:most].T])
-
-    # Generalised least squares, since the stated errors may be correlated.
-    loadings, extra = np.zeros((len(chosen), axes.shape[1])), np.ones(len(chosen))
-    loadings[chosen] = (np.sqrt(stated + own) / slope[chosen])[:, None] * axes
-    extra[chosen] = own / slope[chosen] ** 2
-    return chosen[:, None] * stated_solve(problem, extra, loadings) / slope[:, None]
-
-
-def _margin(with_few: float, runs: int) -> float:
-    return with_few * float(np.clip((120 / runs) ** 0.25, 0.65, 1))
-
-
-def _principal_axes(z: np.ndarray, most: int, least: int) -> np.ndarray:
-    """Those, as columns, that stand above the Marchenko-Pastur edge of pure noise."""
-    from sklearn.utils.extmath import randomized_svd
-
-    _, singular, rows = randomized_svd(z, most, random_state=0)
-    rest = np.maximum((z**2).sum() - np.cumsum(singular**2), 0)
-    n, p = np.subtract.outer(z.shape, np.arange(len(singular)) + 1.0)
-    edge = rest / (n * p) * (np.sqrt(n) + np.sqrt(p)) ** 2
-    useful = (singular**2 > _margin(_BY_SPREAD, len(z)) * edge) & (singular > 1e-5 * singular[0])
-    return rows[: max(np.cumprod(useful).sum(), least)].T

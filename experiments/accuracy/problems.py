@@ -268,6 +268,39 @@ def _deterministic() -> Problem:
     return Problem("deterministic", parameters, _richards, targets, Importance(log_likelihood))
 
 
+def _expected_reports(p: Params) -> np.ndarray:
+    """Sixty days of an epidemic with no noise of its own, and a lockdown half-way."""
+    infectious = np.asarray(p["imported"], dtype=float)
+    susceptible, reports = 1e5 - infectious, []
+    for day in range(60):
+        rate = np.asarray(p["beta"] * (p["lockdown"] if day >= 30 else 1))
+        new = susceptible * -np.expm1(-rate * infectious / 1e5)
+        susceptible, infectious = susceptible - new, 0.8 * infectious + new
+        reports.append(0.2 + np.asarray(p["reported"]) * new)
+    return np.array(reports).T
+
+
+def _reports(params: Params, seed: int) -> dict:
+    chance = 8 / (8 + _expected_reports(params))
+    return {"cases": np.random.default_rng(seed).negative_binomial(8, chance)}
+
+
+def _daily() -> Problem:
+    cases = _reports({"beta": 0.35, "imported": 60, "lockdown": 0.6, "reported": 0.3}, 1)["cases"]
+
+    def log_likelihood(p: Params) -> np.ndarray:
+        return stats.nbinom.logpmf(cases, 8, 8 / (8 + _expected_reports(p))).sum(axis=1)
+
+    parameters = {
+        "beta": ec.Real(0.15, 1),
+        "imported": ec.Real(2, 200, log=True),
+        "lockdown": ec.Real(0.1, 1),
+        "reported": ec.Real(0.02, 0.6),
+    }
+    targets = {"cases": ec.Series(cases)}
+    return Problem("daily", parameters, _reports, targets, Importance(log_likelihood))
+
+
 TUNING = {
     problem.name: problem
     for problem in (
@@ -276,6 +309,7 @@ TUNING = {
         CORRELATED,
         _stated(),
         EPIDEMIC,
+        _daily(),
         RIDGE,
         TWO_MODES,
         HEAVY_TAILS,
