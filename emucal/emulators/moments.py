@@ -42,7 +42,10 @@ class Moments:
 
     @cached_property
     def _regressions(self) -> list[list[Regression]]:
-        return [[c.on(self.inputs) for c in each] for each in (self.means, self.own, [self.shared])]
+        noise = [
+            [c.on(self.inputs).mean_only() for c in each] for each in (self.own, [self.shared])
+        ]
+        return [[curve.on(self.inputs) for curve in self.means], *noise]
 
 
 def fit_moments(

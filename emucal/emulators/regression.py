@@ -43,6 +43,11 @@ class Regression:
         self._factor = _cholesky(kernel(self._x, self._x), noise)
         self._weights = cho_solve((self._factor, True), y, check_finite=False)
 
+    def mean_only(self) -> "Regression":
+        """Free the square matrix, which only variances need."""
+        del self._factor
+        return self
+
     def fitted(self) -> np.ndarray:
         """The mean at the training rows."""
         return self._y - self._weights * self._noise
@@ -67,7 +72,8 @@ class Regression:
 
     @cached_property
     def _inverse_factor(self) -> np.ndarray:
-        return np.asfortranarray(lapack.dtrtri(self._factor, lower=True)[0])
+        factor = vars(self).pop("_factor")  # one square matrix a regression is enough
+        return np.asfortranarray(lapack.dtrtri(factor, lower=True)[0])
 
 
 @dataclass(frozen=True)

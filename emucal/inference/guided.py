@@ -32,7 +32,9 @@ from emucal.problem.problem import Problem
 from emucal.problem.stage import Batch, Done, History, Plan
 from emucal.problem.state import to_state
 
-_ENOUGH_EXACT = 0.6  # of the corrected weights' effective size; exact matches then need no help
+# Exact matches are used alone once they are worth this share of the corrected weights. Their tails
+# are ragged, so it is high, but less so for counts, which a normal describes only roughly.
+_ENOUGH_EXACT, _ENOUGH_COUNTS = 0.9, 0.6
 
 
 def guided(history: History, match: Match, tolerance: Tolerance) -> Plan | Done:
@@ -102,7 +104,8 @@ def _corrected(history: History, match: Match, scale: Scale) -> Done | None:
         return None
     correction, tolerance = found
     ess = effective_size(np.log(correction.weights[correction.weights > 0]))
-    if pool.ess(scale, 0) >= _ENOUGH_EXACT * ess:
+    counts = likelihood.density is not None and likelihood.density.summaries.counts.all()
+    if pool.ess(scale, 0) >= (_ENOUGH_COUNTS if counts else _ENOUGH_EXACT) * ess:
         return conclude(history, scale, 0.0)
     if trouble := unmatched(history, scale, tolerance, ess):
         return Done({"no_match": trouble})

@@ -307,6 +307,9 @@ class Emulated(Posterior):
     def emulated(self) -> Posterior:
         return self
 
+    def __repr__(self) -> str:
+        return f"<Posterior: {len(self._runs)} draws from the emulators alone, not confirmed>"
+
     @property
     def _tail_ratio(self) -> None:
         return None

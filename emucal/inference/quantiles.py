@@ -30,9 +30,9 @@ def quantiles(
     if discrete:
         return np.quantile(x, levels, weights=weights, method="inverted_cdf")
     ratio = np.ones(len(x)) if ratio is None else ratio
-    if bounded:
-        heaviest = float(np.clip(2 * min(levels) * (1 / (weights @ weights) + 1) - 1, 1, heaviest))
-    lower = partial(_lower, weights=weights, ratio=ratio, tail=tail, heaviest=heaviest)
+    lower = partial(
+        _lower, weights=weights, ratio=ratio, tail=tail, heaviest=heaviest, bounded=bounded
+    )
     return np.array([lower(x, p) if p <= 0.5 else -lower(-x, 1 - p) for p in levels])
 
 
@@ -43,6 +43,7 @@ def _lower(
     ratio: np.ndarray,
     tail: float,
     heaviest: float,
+    bounded: bool,
 ) -> float:
     order, typical = np.argsort(x), weights @ weights
     x, weights, ratio = x[order], weights[order], ratio[order]
@@ -51,6 +52,8 @@ def _lower(
         in_tail = np.diff(np.minimum(below, tail), prepend=0) / tail
         room *= np.clip((in_tail @ ratio) / (weights @ ratio), 1, heaviest)
     middles = below - weights / 2
+    if bounded:
+        room = min(room, max(2 * level * (1 + typical) - max(typical, weights[0]), typical))
     # The outermost particles may weigh next to nothing, so they say nothing of where the tail
     # ends. Beyond half of a typical one, it is Student's.
     mass = max(level * (1 + typical) - room / 2, typical / 2, middles[0])

@@ -105,6 +105,12 @@ def describe_miss(problem: Problem, runs: Evidence, name: str) -> str:
     miss = np.abs(seen - np.clip(seen, low, high)).min()
     wanted = f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"
     point = f" at point {worst}" if len(at) > 1 else ""
+    if (
+        len(at) > 1
+        and (values.min(axis=0) <= problem.high)[at].all()
+        and (values.max(axis=0) >= problem.low)[at].all()
+    ):
+        return f"Each point of {name!r} is within the range of the runs, but no run has its shape."
     return (
         f"{name!r}{point} should be {wanted}, but {len(seen)} runs gave {seen.min():.6g} to "
         f"{seen.max():.6g}: the nearest missed by {miss:.3g}."

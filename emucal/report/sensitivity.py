@@ -9,7 +9,9 @@ from emucal.emulators.emulator import fit_emulator
 from emucal.errors import ProblemError
 from emucal.matching.designs import maximin
 from emucal.matching.no_match import owners
+from emucal.report.diagnosis import LOW_ESS
 from emucal.report.snapshot import Snapshot
+from emucal.report.unreliable import doubts
 
 _MOST_TRAINING = 300
 _MOST_COMPONENTS = 3
@@ -98,5 +100,13 @@ def variance_terms(study: Snapshot) -> pd.DataFrame:
         [np.mean(r, axis=0) for r in rows.values()], list(rows), names, dtype=float
     )
     table["dominant"] = [names[i] for i in table.to_numpy().argmax(axis=1)]
-    table["more runs help"] = table["emulator"] > 0.2
+    table["more runs help"] = (table["emulator"] > 0.2) | _is_unsettled(study)
     return table.rename_axis("target")
+
+
+def _is_unsettled(study: Snapshot) -> bool:
+    """Whether the posterior still lacks runs, however small the waves' emulator variance is."""
+    if study.posterior is None:
+        return False
+    kinds = {finding.kind for finding in doubts(study.posterior)}
+    return "poor_fit" not in kinds and (study.posterior.ess < LOW_ESS or "unreliable" in kinds)

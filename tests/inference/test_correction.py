@@ -131,6 +131,20 @@ def test_two_narrow_modes_far_apart_are_both_kept():
     assert draws.abs().std() == pytest.approx(0.005 / 1.2, rel=0.3)
 
 
+def test_a_stated_error_beside_noise_gives_intervals_with_steady_ends():
+    def noisy(params, seed):
+        return {"y": R(seed).normal(params["x"], 0.1)}
+
+    def miss(seed):
+        target = {"y": ec.Value(1, sd=0.1)}
+        study = ec.Study(noisy, {"x": ec.Real(-2, 3)}, target, seed=seed, progress=False)
+        ends = study.calibrate(200).posterior.summary().loc["x", ["2.5%", "97.5%"]]
+        return np.abs((ends - 1) / np.sqrt(0.02) - [-1.96, 1.96]).mean()
+
+    # The end of an interval from 100 exact draws is off by 0.21 sd on average, with an sd of 0.16.
+    assert np.mean([miss(seed) for seed in range(3)]) < 0.21 + 3 * 0.16 / np.sqrt(6)
+
+
 def test_a_yes_or_no_output_has_to_match():
     def simulate(params, seed):
         rng = R(seed)
