@@ -105,8 +105,8 @@ def variance_terms(study: Snapshot) -> pd.DataFrame:
 
 
 def _is_unsettled(study: Snapshot) -> bool:
-    """Whether the posterior still lacks runs, however small the waves' emulator variance is."""
-    if study.posterior is None:
+    """Whether a corrected posterior lacks runs, however small the waves' emulator variance is."""
+    if study.posterior is None or not study.posterior.corrected:
         return False
     kinds = {finding.kind for finding in doubts(study.posterior)}
     return "poor_fit" not in kinds and (study.posterior.ess < LOW_ESS or "unreliable" in kinds)
