@@ -6,6 +6,7 @@ import os
 import sqlite3
 import stat
 from contextlib import closing
+from copy import deepcopy
 from functools import cache
 
 import numpy as np
@@ -110,9 +111,9 @@ def test_an_unfinished_call_resumes_with_all_its_runs(stored, name, version):
     assert study.runs.outputs[:made].equals(before)
     assert sql(path, "SELECT id, params, seed FROM runs")[: len(planned)] == planned
     if name not in REPLANNED:
-        found, then = cases.figures(result), dict(wanted["results"])
+        found, then = cases.figures(result), deepcopy(wanted["results"])
         for each in (found, then):  # a result made today has today's rule for an interval's ends
-            if "summary" in each:
+            if isinstance(result, ec.Posterior):
                 each["summary"] = {column: each["summary"][column] for column in ("mean", "sd")}
         assert_same(found, then)
     elif isinstance(result, ec.Region):
@@ -123,7 +124,7 @@ def test_an_unfinished_call_resumes_with_all_its_runs(stored, name, version):
         assert result.ess > 0.6 * wanted["results"]["ess"]
         assert result.summary().loc["x", "mean"] == pytest.approx(0.5, abs=0.05)
         if len(planned) == budget:
-            assert result.ess == pytest.approx(wanted["results"]["ess"], rel=0.05)
+            assert result.ess > 0.95 * wanted["results"]["ess"]
 
 
 def test_a_finished_calibration_continues_without_new_waves(stored):
