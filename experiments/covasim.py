@@ -63,6 +63,10 @@ def one(twin: int, budget: int, fresh_runs: int, report: Path | None) -> dict[st
     posterior = study.calibrate(budget).posterior
     draws = posterior.sample(fresh_runs).to_dict("records")
     totals = pd.Series([simulate(p, seed)["diagnoses"].sum() for seed, p in enumerate(draws, 100)])
+    # The observation and a fresh run each carry the model's noise, so even the exact posterior
+    # misses at times.
+    noise = np.log([simulate(TRUTHS[twin], s)["diagnoses"].sum() for s in range(200, 216)])
+    ceiling = 2 * stats.norm.cdf(np.log(2) / (np.sqrt(2) * noise.std(ddof=1))) - 1
     summary, beta = posterior.summary().assign(truth=truth), PARAMETERS["beta"]
     prior_sd = stats.loguniform(beta.low, beta.high).std()
     covered = summary["truth"].between(summary["2.5%"], summary["97.5%"])
@@ -73,6 +77,7 @@ def one(twin: int, budget: int, fresh_runs: int, report: Path | None) -> dict[st
     return {
         "observed total": observed.sum(),
         "within a factor of 2": (totals / observed.sum()).between(0.5, 2).mean(),
+        "noise alone allows": ceiling,
         "beta's sd / prior's": summary.at["beta", "sd"] / prior_sd,
         f"covered, of {len(truth)}": covered.sum(),
         "ess": posterior.ess,
