@@ -22,7 +22,7 @@ from emucal.problem.stage import Done, History, Plan
 from emucal.problem.state import from_state, to_state
 
 SAMPLERS = {"guided": guided, "rejection": rejection, "smc": smc, "mcmc": mcmc}
-_COUNTS = 0.05  # of a typical weight: the least that a corrected particle needs to widen a region
+_HELD = 0.999  # of a corrected posterior; one stray particle must not reopen the whole region
 
 
 def abc(
@@ -79,7 +79,7 @@ def refined(history: History, match: Match, banks: list[Bank], sample: Sample) -
     particles, weights = weigh(problem, history.evidence, sample)
     needed = rule.score(space, particles.positions) / rule.cutoff / 0.9
     if sample.correction:
-        needed = needed[weights > _COUNTS * (weights @ weights)]
+        needed = np.quantile(needed, [_HELD], weights=weights, method="inverted_cdf")
     elif sample.tolerance > 0:
         exact = log_kernel(problem, particles.values, sample.scale, 0) > np.log(0.01)
         needed = np.where(exact, needed, np.minimum(needed, np.hypot(1, min(sample.tolerance, 1))))
