@@ -10,8 +10,9 @@ from scipy.spatial import KDTree
 from emucal.emulators.likelihood import Likelihood, fit_likelihood
 from emucal.inference.kernel import effective_size
 from emucal.inference.pool import LogIntensity, Pool, extended_total, round_size
-from emucal.inference.proposal import Thinning, adapt, thin
+from emucal.inference.proposal import EDGE_OF_BOUND, Thinning, adapt, thin
 from emucal.matching.envelope import Envelope
+from emucal.matching.population import within
 from emucal.matching.region import Match
 from emucal.problem.space import Space
 from emucal.problem.stage import Batch, History, Plan, State
@@ -21,7 +22,6 @@ _MOST_TRAINING = 350
 # The likelihood's power rises from the first to the second as the budget is spent. Early rounds
 # are wider, since the emulators are unsure and learn slopes best from runs that lie apart.
 _POWERS = (0.55, 0.9)
-_EDGE = 0.8  # a likely run beyond this share of the waves' outer bound moves the bound
 
 
 @dataclass(frozen=True)
@@ -34,9 +34,8 @@ class Aim:
 
     def reaches(self, space: Space, match: Match, positions: np.ndarray) -> np.ndarray:
         if self.likelihood is None:
-            near = match.rule.passes(space, positions, match.rule.cutoff)
-        else:
-            near = match.rule.near(space, positions, self.slack)
+            return within(space, match.rule, positions, match.rule.cutoff)
+        near = match.rule.near(space, positions, self.slack)
         near[near] = space.allowed(positions[near])
         return near
 
@@ -103,7 +102,8 @@ def _aim(history: History, match: Match, earlier: Likelihood | None) -> Aim:
     latest = runs.positions[-_MOST_TRAINING:]
     log_l = likelihood(space.features(latest), doubt=1.0)
     firm = match.rule.firm_score(space, latest[log_l > log_l.max() - 3])
-    slack = max(1.0, firm[np.isfinite(firm)].max(initial=0) / _EDGE)  # a plain region stays shut
+    # A plain region stays shut: its score is infinite outside.
+    slack = max(1.0, firm[np.isfinite(firm)].max(initial=0) / EDGE_OF_BOUND)
     spent = min(len(runs) / (0.7 * (len(runs) + history.left)), 1)
     return Aim(likelihood, float(np.interp(spent, (0, 1), _POWERS)), slack)
 

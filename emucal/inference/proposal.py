@@ -16,6 +16,7 @@ from emucal.matching.envelope import Envelope
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
 
+EDGE_OF_BOUND = 0.8  # a likely match beyond this share of the waves' outer bound moves the bound
 _TRIAL = 2500
 _TRIAL_ESS = 300
 _MOST_TRIALS = 8

@@ -12,7 +12,7 @@ from emucal.emulators.scale import tolerance_scale
 from emucal.inference.guide import Guide, earned_power, make_guide
 from emucal.inference.kernel import Tolerance, ess_goal, log_kernel, normalised
 from emucal.inference.pool import LogIntensity, Pool, extended_total, round_size
-from emucal.inference.proposal import Thinning, adapt, thin
+from emucal.inference.proposal import EDGE_OF_BOUND, Thinning, adapt, thin
 from emucal.matching.envelope import Envelope
 from emucal.matching.region import Match
 from emucal.matching.rules import AnyRule, Emulated
@@ -25,7 +25,6 @@ from emucal.problem.state import from_state, to_state
 
 _DEFENSIVE = 0.03  # of each round goes to the plain prior-in-region, which bounds the weights
 _WIDEST_AIM = 2.0  # the largest tolerance that a round aims at, under "auto"
-_EDGE = 0.8  # a match beyond this share of a bound moves the bound
 _WORTH_A_FENCE = 0.15  # the share of the training runs that a bank must rule out to become one
 _MOST_REFITS = 3
 
@@ -195,7 +194,7 @@ def _slack(history: History, firm: np.ndarray, guide: Guide, scale: Scale, aim: 
         promise = guide.log_promise(history.problem.space.features(runs.positions[trained]))
         good[trained[2 * promise / guide.power > 2 * promise.max() / guide.power - 3]] = True
     good &= np.isfinite(firm)  # a plain region does not reopen
-    return max(1.0, firm[good].max(initial=0) / _EDGE)
+    return max(1.0, firm[good].max(initial=0) / EDGE_OF_BOUND)
 
 
 def _track_record(
