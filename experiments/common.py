@@ -48,10 +48,14 @@ def timed(study: ec.Study, call: Callable[[], Any]) -> tuple[Any, float]:
     return result, time.perf_counter() - start - (study.runs.info["seconds"].sum() - before)
 
 
+class Absent(SystemExit):
+    """A file of reference data is missing. Unless it is caught, the script ends with why."""
+
+
 def reference_data(name: str) -> Path:
     path = Path(os.environ.get("EMUCAL_REFERENCE_DATA", "../shared/data")) / name
     if not path.exists():
-        raise SystemExit(f"Skipped: {name} is absent. Set EMUCAL_REFERENCE_DATA to its folder.")
+        raise Absent(f"Skipped: {name} is absent. Set EMUCAL_REFERENCE_DATA to its folder.")
     return path
 
 

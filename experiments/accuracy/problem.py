@@ -17,12 +17,15 @@ _ARGUMENTS = ("low", "high", "log", "items", "value", "values", "sd", "discrepan
 
 # One value of each parameter, or an array of each: the models' formulas take both.
 Params = Mapping[str, Any]
-Priors = Mapping[str, ec.Real | ec.Integer | ec.Choice]
+Priors = Mapping[str, Any]  # Real, Integer, Choice or a scipy distribution
 
 
 @dataclass(frozen=True)
 class Problem:
-    """`solve` makes the exact draws. `revision` is raised when only `solve` has changed."""
+    """`solve` makes the exact draws. `revision` is raised when they change and `key` would not.
+
+    The parameters in `logs` are scored by their logarithms.
+    """
 
     name: str
     parameters: Priors
@@ -30,6 +33,7 @@ class Problem:
     targets: Mapping[str, Any]
     solve: Callable[["Problem"], pd.DataFrame]
     revision: int = 0
+    logs: tuple[str, ...] = ()
 
     def study(self, seed: int) -> ec.Study:
         return ec.Study(self.simulate, self.parameters, self.targets, seed=seed, progress=False)
@@ -37,6 +41,10 @@ class Problem:
     def exact(self) -> pd.DataFrame:
         """Equally weighted draws from the exact posterior."""
         return cached(f"{self.name}-{self.key()}", lambda: self.solve(self))
+
+    def scaled(self, draws: pd.DataFrame) -> pd.DataFrame:
+        """On the scale on which they are scored."""
+        return draws.assign(**{name: np.log(draws[name]) for name in self.logs})
 
     def key(self) -> str:
         """Changes with the priors, the targets and what the simulator returns."""
@@ -61,6 +69,8 @@ def _text(value: Any) -> str:
     """Numbers are rounded, since their last digits differ between machines."""
     if isinstance(value, list | tuple | np.ndarray):
         return f"[{' '.join(map(_text, value))}]"
+    if " at 0x" in repr(value):  # a scipy prior on a size, whose text is an address
+        return "distribution"
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
@@ -81,6 +91,8 @@ def from_unit(parameters: Priors, points: np.ndarray) -> pd.DataFrame:
         if isinstance(prior, ec.Real):
             ratio, width = prior.high / prior.low if prior.log else 1, prior.high - prior.low
             columns[name] = prior.low * ratio**u if prior.log else prior.low + width * u
+        elif hasattr(prior, "ppf"):
+            columns[name] = prior.ppf(u)
         else:
             whole = isinstance(prior, ec.Integer)
             items = np.arange(prior.low, prior.high + 1) if whole else np.array(prior.items)

@@ -36,14 +36,14 @@ class Importance:
             while power > 1e-9 and _ess(log_ratio + power * log_likelihood) < self.batch / 25:
                 power *= 0.8
             untempered += power == 1
-            chosen = _resample(log_ratio + power * log_likelihood, DRAWS, rng)
+            chosen = resample(log_ratio + power * log_likelihood, DRAWS, rng)
             mixture = GaussianMixture(self.components, random_state=self.seed).fit(points[chosen])
         points, log_weights = points[:0], np.empty(0)
         while not len(points) or _ess(log_weights) < self.ess:
             more, log_ratio, log_likelihood = self._draw(problem, mixture, rng)
             points = np.vstack([points, more])
             log_weights = np.append(log_weights, log_ratio + log_likelihood)
-        return from_unit(problem.parameters, points[_resample(log_weights, DRAWS, rng)])
+        return from_unit(problem.parameters, points[resample(log_weights, DRAWS, rng)])
 
     def _draw(
         self, problem: Problem, mixture: GaussianMixture | None, rng: np.random.Generator
@@ -69,7 +69,7 @@ def _ess(log_weights: np.ndarray) -> float:
     return 1 / np.sum(special.softmax(log_weights) ** 2)
 
 
-def _resample(log_weights: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
+def resample(log_weights: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
     """Systematic, then shuffled, so that any leading rows are a fair sample too."""
     cumulative = special.softmax(log_weights).cumsum()
     return rng.permutation(np.searchsorted(cumulative, (np.arange(n) + rng.random()) / n))

@@ -1,0 +1,1 @@
+"""Lynx and hare: the model and its study file."""
