@@ -69,8 +69,8 @@ def _text(value: Any) -> str:
     """Numbers are rounded, since their last digits differ between machines."""
     if isinstance(value, list | tuple | np.ndarray):
         return f"[{' '.join(map(_text, value))}]"
-    if " at 0x" in repr(value):  # a scipy prior on a size, whose text is an address
-        return "distribution"
+    if hasattr(value, "frozen"):  # a scipy prior on a size
+        return _text(value.frozen.ppf([0.1, 0.5, 0.9]))
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
