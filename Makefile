@@ -3,10 +3,18 @@ PYTHON ?= python3
 OUT ?= out/birds
 BIN := .venv/bin
 
-.PHONY: demo picture test check setup
+.PHONY: demo lynx results picture test check setup
 
 demo: setup
 	$(BIN)/emucal run models/birds/study.toml --out "$(OUT)"
+
+# Real data: a predator and its prey, fitted to 21 years of pelts.
+lynx: setup
+	$(BIN)/emucal run models/lynx/study.toml --out out/lynx
+
+# The tables of docs/results.md. It takes hours, and resumes. TABLES="real twins" makes only those.
+results: setup
+	$(BIN)/python -m experiments.accuracy.results $(TABLES)
 
 # The picture in the README.
 picture: setup

@@ -2,10 +2,12 @@
 
     pip install covasim
     python -m experiments.covasim [TWIN ...] [--report FOLDER]
+    python -m experiments.covasim geneva [--path FILE] [--seed N] [--report FOLDER]
 
 Each of three twins is one run at known parameters, given as a plain Series. After 200 runs, 90% of
 fresh runs at posterior draws should be within a factor of 2 of the observed total, beta's sd should
-be under 0.3 of its prior's, and the 95% intervals should hold the truth.
+be under 0.3 of its prior's, and the 95% intervals should hold the truth. `geneva` is real
+data: see experiments/geneva.py.
 """
 
 import argparse
@@ -20,6 +22,7 @@ import pandas as pd
 from scipy import stats
 
 import emucal as ec
+from experiments import geneva
 from experiments.common import each, show
 
 AGENTS, DAYS, LOCKDOWN_DAY = 20_000, 80, 35
@@ -89,17 +92,28 @@ def one(twin: int, budget: int, fresh_runs: int, report: Path | None) -> dict[st
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("twins", nargs="*", type=int, metavar="TWIN", help="1, 2 or 3")
-    parser.add_argument("--budget", type=int, default=BUDGET)
-    parser.add_argument("--fresh-runs", type=int, default=FRESH_RUNS)
+    parser.add_argument("twins", nargs="*", metavar="TWIN", help="1, 2 or 3; or geneva")
+    parser.add_argument("--budget", type=int, help=f"{BUDGET}, or {geneva.BUDGET} for geneva")
+    parser.add_argument("--fresh-runs", type=int, help=f"{FRESH_RUNS}, or {geneva.FRESH_RUNS}")
     parser.add_argument("--report", type=Path, metavar="FOLDER", help="write HTML reports there")
+    parser.add_argument("--path", type=Path, help="geneva: store the study there, and resume it")
+    parser.add_argument("--seed", type=int, default=1, help="geneva: the study's seed")
+    parser.add_argument("--workers", type=int, default=1, help="geneva: runs to make at once")
     args = parser.parse_args()
-    twins = args.twins or list(TRUTHS)
-    if not set(twins) <= set(TRUTHS):
-        parser.error("the twins are 1, 2 and 3")
-    calibrate = partial(one, budget=args.budget, fresh_runs=args.fresh_runs, report=args.report)
+    if args.twins == ["geneva"]:
+        study = geneva.study(path=args.path, seed=args.seed, workers=args.workers)
+        geneva.judge(study, args.budget or geneva.BUDGET, args.fresh_runs or geneva.FRESH_RUNS)
+        if args.report:
+            args.report.mkdir(parents=True, exist_ok=True)
+            study.report(args.report / "covasim-geneva.html")
+        return
+    if not set(args.twins) <= set(map(str, TRUTHS)):
+        parser.error("give any of the twins 1, 2 and 3, or geneva alone")
+    twins, budget = list(map(int, args.twins or TRUTHS)), args.budget or BUDGET
+    fresh_runs = args.fresh_runs or FRESH_RUNS
+    calibrate = partial(one, budget=budget, fresh_runs=fresh_runs, report=args.report)
     table = pd.DataFrame(each(calibrate, twins), pd.Index(twins, name="twin"))
-    show(f"After {args.budget} runs", table)
+    show(f"After {budget} runs", table)
 
 
 if __name__ == "__main__":

@@ -16,9 +16,11 @@ from experiments.accuracy.measure import coverage, error
 from experiments.accuracy.problem import CACHE, Problem
 from experiments.accuracy.problems import TUNING
 from experiments.accuracy.unseen import UNSEEN
+from experiments.accuracy.wide import WIDE
 
 PROBLEMS = TUNING | UNSEEN
 BASELINED = list(PROBLEMS)  # those whose targets the first release and SNPE can state
+PROBLEMS |= WIDE
 if hasattr(ec, "Counts"):
     from experiments.accuracy.errors import ERRORS
     from experiments.accuracy.real import ABSENT, REAL
@@ -26,7 +28,7 @@ if hasattr(ec, "Counts"):
     PROBLEMS |= ERRORS | REAL
 else:
     ABSENT = {}
-HELD_OUT = [*UNSEEN, "hymod_logar"]  # never tune on these
+HELD_OUT = [*UNSEEN, "hymod_logar", "wide_market", "wide_beetles"]  # never tune on these
 PEERS = ("snpe", "pyvbmc")  # each is a module with `draws(problem, budget, seed)`
 WARNINGS = ("unreliable", "poor_fit", "low_ess", "unconverged")
 # `held` is the share of the exact draws in the final region, and `volume` the prior's share.
@@ -111,7 +113,7 @@ def _calibrate(problem: Problem, trial: Trial) -> dict[str, Any]:
     if problem.name == "stat5":
         runs = study.runs.outputs.dropna().to_dict("records")
         row["best"] = np.nanmin([problem.misfit(outputs) for outputs in runs])
-    return row | {"ms": 1000 * seconds / len(study.runs), "findings": " ".join(kinds)}
+    return row | {"ms": 1000 * seconds / max(len(study.runs), 1), "findings": " ".join(kinds)}
 
 
 def _peer(problem: Problem, trial: Trial) -> dict[str, Any]:

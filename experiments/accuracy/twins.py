@@ -1,25 +1,25 @@
-"""Do the 95% intervals from 200 runs hold the truth 95% of the time?
+"""Do the 95% intervals hold the truth 95% of the time?
 
-    python -m experiments.accuracy.twins [TRUTHS] [MODEL ...]
+    python -m experiments.accuracy.twins [TRUTHS] [MODEL ...] [--budget 200]
 
 Each truth is drawn from the prior, and one run at it is the observation. The models are `smooth`,
-`birds` and `rough`. A study that ends in NoMatch counts as a miss. There are 100 truths unless
-stated, which gives each share a standard error of about 2%.
+`birds`, `rough` and `wide`. A study that ends in NoMatch counts as a miss. There are 100 truths
+unless stated, which gives each share a standard error of about 2%.
 """
 
 import argparse
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import emucal as ec
-from experiments.accuracy.problem import Params, from_unit, values
+from experiments.accuracy.problem import Params, Problem, from_unit
 from experiments.common import BIRDS_PARAMETERS, each, show
 from models.birds.model import simulate as birds
 
-BUDGET = 200
+WARNINGS = ("unreliable", "poor_fit", "unconverged")
 CUBE = dict.fromkeys("abc", ec.Real(0, 1))
 
 
@@ -43,35 +43,71 @@ def rough(params: Params, seed: int) -> dict[str, float]:
     return {f"y{i}": float(y) for i, y in enumerate(outputs)}
 
 
-MODELS = {"smooth": (smooth, CUBE), "birds": (birds, BIRDS_PARAMETERS), "rough": (rough, CUBE)}
+def wide(params: Params, seed: int) -> dict[str, np.ndarray]:
+    """Ten weeks of reports of an epidemic among 1,000 people, which may fizzle or take them all."""
+    rng, reports = np.random.default_rng(seed), np.zeros(10, int)
+    susceptible, infectious = 990, 10
+    for day in range(70):
+        infected = rng.binomial(susceptible, -np.expm1(-params["beta"] * infectious / 1000))
+        recovered = rng.binomial(infectious, params["gamma"])
+        susceptible, infectious = susceptible - infected, infectious + infected - recovered
+        reports[day // 7] += rng.binomial(infected, params["report"])
+    return {"cases": reports}
 
 
-def one(case: tuple[int, str]) -> list[dict[str, Any]]:
-    """A row for each parameter."""
-    index, model = case
+MODELS = {
+    "smooth": (smooth, CUBE),
+    "birds": (birds, BIRDS_PARAMETERS),
+    "rough": (rough, CUBE),
+    "wide": (
+        wide,
+        {"beta": ec.Real(0.05, 1), "gamma": ec.Real(0.02, 0.5), "report": ec.Real(0.1, 1)},
+    ),
+}
+
+
+class Twin(NamedTuple):
+    model: str
+    budget: int
+    number: int  # decides the truth, the observation and the study's seed
+
+
+def stated(model: str, number: int) -> tuple[Problem, pd.Series]:
+    """The problem and its truth. It has no exact draws."""
     simulate, parameters = MODELS[model]
-    rng = np.random.default_rng([2**31, index])
+    rng = np.random.default_rng([2**31, number])
     truth = from_unit(parameters, rng.random((1, len(parameters)))).iloc[0]
-    targets = values(simulate(truth.to_dict(), int(rng.integers(2**31))))
-    study = ec.Study(simulate, parameters, targets, seed=index, progress=False)
+    seen = simulate(truth.to_dict(), int(rng.integers(2**31)))
+    targets = {name: ec.Series(y) if np.ndim(y) else ec.Value(float(y)) for name, y in seen.items()}
+    return Problem(model, parameters, simulate, targets, lambda _: pd.DataFrame()), truth
+
+
+def one(twin: Twin) -> list[dict[str, Any]]:
+    """A row for each parameter. A study with no posterior covers nothing."""
+    problem, truth = stated(twin.model, twin.number)
+    study, failure = problem.study(twin.number), None
+    summary, kinds = pd.DataFrame(np.nan, truth.index, ["2.5%", "97.5%"]), set()
     try:
-        summary = study.calibrate(BUDGET).posterior.summary().loc[truth.index]
-    except ec.NoMatch:
-        summary = pd.DataFrame(np.nan, truth.index, ["2.5%", "97.5%"])
+        summary = study.calibrate(twin.budget).posterior.summary().loc[truth.index]
+        kinds = {finding.kind for finding in study.diagnose()}
+    except Exception as error:  # counted, never dropped
+        failure = error
     low, high = summary["2.5%"], summary["97.5%"]
-    warned = any(finding.kind in ("unreliable", "poor_fit") for finding in study.diagnose())
+    warned, no_match = bool(kinds & set(WARNINGS)), isinstance(failure, ec.NoMatch)
     covered = truth.between(low, high)
-    print(model, index, f"covered {covered.sum()} of {len(truth)}", "warned" * warned, flush=True)
+    notes = f"{failure!r:.200}" if failure else " ".join(sorted(kinds))
+    print(*twin, f"covered {covered.sum()} of {len(truth)}", notes, flush=True)
     return [
-        {
-            "model": model,
+        twin._asdict()
+        | {
             "parameter": name,
             "covered": covered[name],
             "width": (high[name] - low[name]) / (prior.high - prior.low),
             "warned": warned,
-            "no match": np.isnan(low[name]),
+            "no match": no_match,
+            "crashed": failure is not None and not no_match,
         }
-        for name, prior in parameters.items()
+        for name, prior in problem.parameters.items()
     ]
 
 
@@ -79,15 +115,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("truths", nargs="?", type=int, default=100)
     parser.add_argument("models", nargs="*", help=", ".join(MODELS))
+    parser.add_argument("--budget", type=int, default=200)
     args = parser.parse_args()
     if unknown := set(args.models) - set(MODELS):
         parser.error(f"no such model: {', '.join(sorted(unknown))}")
-    cases = product(range(args.truths), args.models or MODELS)
-    rows = pd.DataFrame([row for rows in each(one, cases) for row in rows])
-    table = rows.groupby(["model", "parameter"], sort=False).mean().sort_index()
+    twins = [
+        Twin(model, args.budget, number)
+        for number, model in product(range(args.truths), args.models or MODELS)
+    ]
+    rows = pd.DataFrame([row for rows in each(one, twins) for row in rows])
+    table = rows.drop(columns=["budget", "number"]).groupby(["model", "parameter"]).mean()
     table.insert(1, "se", np.sqrt(table["covered"] * (1 - table["covered"]) / args.truths))
     show(f"Shares of {args.truths} truths; the width is a share of the prior's", table, 3)
     show("Covered, over all parameters", rows.groupby("model")["covered"].mean(), 3)
+    studies = rows.drop_duplicates(["model", "number"]).groupby("model")
+    show("Studies with no posterior", studies[["no match", "crashed"]].sum())
 
 
 if __name__ == "__main__":
