@@ -18,12 +18,12 @@ import psutil
 import sklearn
 import torch
 from sklearn.gaussian_process import GaussianProcessRegressor
-from sklearn.gaussian_process.kernels import ConstantKernel, Matern
+from sklearn.gaussian_process.kernels import ConstantKernel, DotProduct, Matern
 from threadpoolctl import threadpool_limits
 
 import emucal as ec
 from emucal.emulators.emulator_set import fit_emulators
-from emucal.emulators.gp import GP, Hyperparameters
+from emucal.emulators.regression import Kernel, Regression
 from emucal.matching.implausibility import Screen
 from emucal.problem.problem import MeasuredRuns, Problem
 from emucal.problem.space import Space
@@ -32,10 +32,9 @@ from experiments.common import show
 TRAINING, INPUTS, CANDIDATES, REPEATS = 300, 10, 16_384, 5
 CHUNKS = (128, 256, 512, 1024, 2048, 4096, 16_384)
 NAMES = [f"x{i}" for i in range(INPUTS)]
-HYPER = Hyperparameters(np.linspace(0.6, 2, INPUTS), variance=1.5, noise=0.01)
+KERNEL, NOISE = Kernel(np.linspace(0.6, 2, INPUTS), np.full(INPUTS, 0.1), variance=1.5), 0.01
 PARAMETERS = dict.fromkeys(NAMES, ec.Real(0, 1))
-# The cost of a decision grows with the share of candidates near the cutoff, so the targets run
-# from the middle of the response (mean 4.6, sd 0.6) to its tail.
+# The targets run from the middle of the response (mean 4.6, sd 0.6) to its tail.
 TARGETS, CUTOFF = (4.6, 5.5, 6.0), 3.0
 
 Predictor = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # the mean and the variance
@@ -55,10 +54,15 @@ class TorchGP(gpytorch.models.ExactGP):
         likelihood = gpytorch.likelihoods.GaussianLikelihood().double()
         super().__init__(torch.tensor(x), torch.tensor(y), likelihood)
         matern = gpytorch.kernels.MaternKernel(nu=2.5, ard_num_dims=INPUTS)
-        self.kernel = gpytorch.kernels.ScaleKernel(matern).double()
-        matern.lengthscale = torch.tensor(HYPER.lengthscales)
-        self.kernel.outputscale = torch.tensor(HYPER.variance, dtype=torch.float64)
-        likelihood.noise = torch.tensor(HYPER.noise, dtype=torch.float64)
+        scaled = gpytorch.kernels.ScaleKernel(matern).double()
+        trend = gpytorch.kernels.LinearKernel().double()
+        constant = gpytorch.kernels.ConstantKernel().double()
+        trend.variance = torch.tensor(KERNEL.slopes[0])
+        constant.constant = torch.tensor(1.0, dtype=torch.float64)
+        self.kernel = scaled + trend + constant
+        matern.lengthscale = torch.tensor(KERNEL.lengthscales)
+        scaled.outputscale = torch.tensor(KERNEL.variance, dtype=torch.float64)
+        likelihood.noise = torch.tensor(NOISE, dtype=torch.float64)
         self.eval()
 
     def forward(self, x: torch.Tensor) -> gpytorch.distributions.MultivariateNormal:
@@ -72,8 +76,9 @@ class TorchGP(gpytorch.models.ExactGP):
 
 
 def scikit_learn(x: np.ndarray, y: np.ndarray) -> Predictor:
-    kernel = ConstantKernel(HYPER.variance) * Matern(HYPER.lengthscales, nu=2.5)
-    model = GaussianProcessRegressor(kernel, alpha=HYPER.noise, optimizer=None).fit(x, y)
+    kernel = ConstantKernel(KERNEL.variance) * Matern(KERNEL.lengthscales, nu=2.5)
+    kernel += ConstantKernel(KERNEL.slopes[0]) * DotProduct(KERNEL.slopes[0] ** -0.5)
+    model = GaussianProcessRegressor(kernel, alpha=NOISE, optimizer=None).fit(x, y)
 
     def predict(candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         with sklearn.config_context(assume_finite=True):
@@ -154,19 +159,18 @@ def main(many: int = 10_000_000) -> None:
     rng = np.random.default_rng(1)
     x, candidates = rng.random((TRAINING, INPUTS)), rng.random((CANDIDATES, INPUTS))
     y = rng.normal(response(x) - response(x).mean(), 0.1)
-    gp = GP(x, y, HYPER)
+    regression = Regression(KERNEL, x, y, np.full(TRAINING, NOISE))
+    ours = partial(regression.predict, with_variance=True)
     peers = {"GPyTorch": TorchGP(x, y).predict, "scikit-learn": scikit_learn(x, y)}
     for name, predict in peers.items():
-        gap = np.abs(np.subtract(predict(candidates[:2000]), gp.predict(candidates[:2000]))).max()
+        gap = np.abs(np.subtract(predict(candidates[:2000]), ours(candidates[:2000]))).max()
         print(f"Largest gap from {name} in a mean or a variance: {gap:.1e}")
         if not gap < 1e-6:
             raise SystemExit("The predictions disagree, so their speeds cannot be compared.")
 
-    entrants: dict[str, Callable] = {**peers, "GP.predict": gp.predict, "GP.mean": gp.mean}
+    entrants: dict[str, Callable] = {**peers, "Regression": ours, "its mean": regression.predict}
     for name, screen in screens(x, rng).items():
         passed = screen.passes(candidates, CUTOFF)
-        if not np.array_equal(passed, screen.worst(candidates) < CUTOFF):
-            raise SystemExit("The fast decision differs from the exact one.")
         label = f"Screen.passes: {name}, {passed.mean():.0%} survive"
         entrants[label] = partial(screen.passes, bound=CUTOFF)
 

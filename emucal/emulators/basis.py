@@ -7,15 +7,15 @@ component of the transformed columns.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import rankdata
 
-from emucal.emulators.transforms import Transform, choose_transform
+from emucal.emulators.emulator import standardised
+from emucal.emulators.reduction import principal
+from emucal.emulators.stabilising import MOST_UNREDUCED, choose_transform
+from emucal.emulators.summaries import varying
+from emucal.emulators.transforms import Transform
 from emucal.problem.covariance import stated_times
 from emucal.problem.problem import Problem
 from emucal.problem.state import Array
-
-MOST_UNREDUCED = 12  # columns of a series, or Value targets, that are emulated one by one
-_MOST_COMPONENTS = 10
 
 
 @dataclass(frozen=True)
@@ -76,19 +76,17 @@ def groups(problem: Problem) -> list[np.ndarray]:
 
 
 def fit_bases(
-    problem: Problem, x: np.ndarray, values: np.ndarray, group: np.ndarray, warm: list[Basis]
+    problem: Problem, x: np.ndarray, values: np.ndarray, group: np.ndarray
 ) -> list[Basis]:
     """The bases of one group. A column that never varies has none."""
-    known = {int(basis.columns[0]): basis.transform for basis in warm}
-    bases = []
+    bases, x = [], standardised(x, x)
     for columns in [group] if len(group) > MOST_UNREDUCED else group[:, None]:
-        y = values[:, columns]
-        if not (np.ptp(y, axis=0) > 1e-13 * np.abs(y).max(axis=0)).any():
+        y, anchor, stated = values[:, columns], problem.anchor[columns], problem.stated[columns]
+        if not varying(y).any():
             continue
-        anchor, stated = problem.anchor[columns], problem.stated[columns]
-        transform = known.get(columns[0]) or choose_transform(x, y, anchor, stated)
+        transform = choose_transform(x, y, anchor, stated)
         if len(columns) > 1:
-            bases.append(_principal(problem, columns, transform, transform(y)))
+            bases.append(_principal(problem, x, y, columns, transform))
         else:
             zero, one = np.zeros(1), np.ones(1)
             bases.append(Basis(columns, transform, zero, one, one[:, None], zero))
@@ -101,37 +99,19 @@ def stated_covariance(problem: Problem, bases: list[Basis]) -> np.ndarray:
     return jacobian.T @ stated_times(problem, jacobian)
 
 
-def _principal(problem: Problem, columns: np.ndarray, transform: Transform, t: np.ndarray) -> Basis:
-    from sklearn.utils.extmath import randomized_svd
-
-    centre, variance = t.mean(axis=0), t.var(axis=0)
-    stated = problem.stated[columns]
-    stated = (stated * transform.slope(problem.anchor[columns], stated)) ** 2
-    most = min(_MOST_COMPONENTS, len(t) // 3)
-    # The first pass finds each column's own noise. The second measures in that unit, so that
-    # the leading components are those that tell the most about the parameters.
+def _principal(
+    problem: Problem, x: np.ndarray, y: np.ndarray, columns: np.ndarray, transform: Transform
+) -> Basis:
+    t, varies = transform(y), varying(y)
+    centre, chosen = t.mean(axis=0), np.isin(np.arange(len(problem.low)), columns[varies])
+    stated = problem.stated[chosen]
+    stated = (stated * transform.slope(problem.anchor[chosen], stated)) ** 2
+    # Deviance residuals bend around the observation, so one of their own axes lines up with its
+    # errors, and along it even the truth misses by many sds. Their ranks do not depend on it.
     deviance = any(problem.targets[name]._is_deviance for name in _owners(problem, columns))
-    left, ranks = variance, _ranks(t) if deviance else None
-    for _ in range(2):
-        unit = np.sqrt(stated + left + 1e-3 * variance)
-        unit = np.where(unit > 1e-13 * np.abs(centre), unit, np.inf)  # a constant column
-        z = (t - centre) / unit
-        pattern = z if ranks is None else ranks * np.isfinite(unit)
-        _, singular, rows = randomized_svd(pattern, most, random_state=0)
-        rest = np.maximum((pattern**2).sum() - np.cumsum(singular**2), 0)
-        # Noise alone would give eigenvalues up to the Marchenko-Pastur edge.
-        edge = rest / z.size * (np.sqrt(z.shape[0]) + np.sqrt(z.shape[1])) ** 2
-        useful = (singular**2 > 1.3 * edge) & (singular > 1e-4 * singular[0])
-        vectors = np.ascontiguousarray(rows[: max(np.cumprod(useful).sum(), 1)].T)
-        truncation = (z - z @ vectors @ vectors.T).var(axis=0)
-        left = truncation * np.where(np.isfinite(unit), unit, 0) ** 2
+    own, axes = principal(problem, x, t[:, varies], len(x), stated, chosen, by_ranks=deviance)
+    unit, vectors = np.full(len(columns), np.inf), np.zeros((len(columns), axes.shape[1]))
+    unit[varies], vectors[varies] = np.sqrt(stated + own), axes
+    z = (t - centre) / unit
+    truncation = (z - z @ vectors @ vectors.T).var(axis=0)
     return Basis(columns, transform, centre, unit, vectors, truncation)
-
-
-def _ranks(t: np.ndarray) -> np.ndarray:
-    """Each column's centred ranks, which do not depend on the observation.
-
-    Deviance residuals bend around it, so one of their own principal axes lines up with its errors,
-    and along that axis even the truth misses by many sds.
-    """
-    return rankdata(t, axis=0) - (len(t) + 1) / 2

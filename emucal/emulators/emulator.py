@@ -1,4 +1,4 @@
-"""The default emulator of one number: a GP for its mean, and another for its noise."""
+"""The emulator of one number: a regression for its mean, and another for its log noise."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,197 +6,115 @@ from typing import ClassVar
 
 import numpy as np
 
-from emucal.emulators.gp import GP, Hyperparameters
-from emucal.emulators.protocol import Judge, LeftOut, Prediction, storable
+from emucal.emulators.moments import fit_moments
+from emucal.emulators.protocol import LeftOut, Prediction, storable
+from emucal.emulators.regression import Curve, Estimate, Regression, estimate, evenly
 from emucal.problem.state import Array
 
-_DETERMINISTIC = 2e-6  # a noise variance below this share of the output's is none
-_FEW = 30_000  # kernel entries; below this an exact prediction is quicker than bracketing it
-
-
-@dataclass(frozen=True)
-class Noise:
-    """A GP for the log noise variance, conditioned on the working values of Fisher scoring."""
-
-    hyper: Hyperparameters
-    centre: float
-    working: Array
+# As shares of the output's variance: noise that may be none at all, and the nugget in its place.
+_FAINT, _NUGGET = 1e-4, 1e-8
+_DECISIVE = 8.0  # the log odds that no noise needs; with less, a noise of 1% passes for none
+_MOST_RUNS = 200  # that decide it
+_IDLE = 0.01  # of the output's variance; an input with a larger effect is never idle
 
 
 @storable
 @dataclass(frozen=True)
-class GPEmulator:
-    kind: ClassVar[str] = "gp"
+class RegressionEmulator:
+    """The curves are of values / unit, against the standardised inputs."""
+
+    kind: ClassVar[str] = "regression"
 
     x: Array
-    y: Array  # standardised by `offset` and `unit`
-    offset: float
     unit: float
-    hyper: Hyperparameters
-    noise: Noise | None  # None: the same everywhere
+    mean: Curve
     residuals: Array  # leave-one-out, in predicted sds
-    deterministic: bool = False  # `hyper.noise` is then the mean's variance, and no noise
+    nugget: float = 0.0  # counts as variance of the mean
+    log_noise: Curve | None = None  # None for a deterministic output
+    least_noise: float = 0.0
+    reach: float = 0.0  # of the log noise about its offset
 
     @property
     def idle(self) -> np.ndarray:
-        return np.isinf(self.hyper.lengthscales)
+        """The inputs whose shuffling moves the mean little, and by less than its own doubt."""
+        x = self.x[evenly(len(self.x), 100)]
+        shuffled, mean = np.random.default_rng(0).permutation(x), self.predict(x).mean
+        moved = [self.predict(np.where(at, shuffled, x)) for at in np.eye(x.shape[1], dtype=bool)]
+        effects = np.array([np.mean((each.mean - mean) ** 2) / 2 for each in moved])
+        return effects < [min(each.emulator.mean(), _IDLE * self.unit**2) for each in moved]
 
     def leave_one_out(self) -> LeftOut:
-        predicted = self.y - self._gp.leave_one_out()[0]
-        values, predicted = self.offset + self.unit * np.array([self.y, predicted])
-        return LeftOut(values, predicted, self.residuals)
+        values = self.unit * (self.mean.offset + self.mean.y)
+        return LeftOut(values, values - self.unit * self._mean.leave_one_out()[0], self.residuals)
+
+    def left_out_variance(self) -> np.ndarray:
+        """Of the mean at each run, given the others."""
+        return self.unit**2 * self._mean.leave_one_out()[1]
 
     def predict(self, x: np.ndarray) -> Prediction:
-        return self._prediction(*self._gp.predict(x), self._shape(x))
+        z, square = standardised(x, self.x), self.unit**2
+        mean, variance = self._mean.predict(z, with_variance=True)
+        noise, variance = np.zeros(len(x)), variance + self.nugget
+        if self.log_noise is not None:
+            shape = self._log_noise.predict(z)[0].clip(-self.reach, self.reach)
+            noise = np.exp(self.log_noise.offset + shape) + self.least_noise
+        return Prediction(self.unit * (self.mean.offset + mean), square * noise, square * variance)
 
-    def mean(self, x: np.ndarray) -> np.ndarray:
-        return self.offset + self.unit * self._gp.mean(x)
-
-    def decide(self, x: np.ndarray, judge: Judge) -> np.ndarray:
-        """A verdict on `predict(x)`, worked out only as far as each point needs.
-
-        That is two to four times as fast as an exact prediction everywhere.
-        """
-        verdict, at = np.zeros(len(x), dtype=bool), np.arange(len(x))
-
-        def settle(*parts: np.ndarray) -> list[np.ndarray]:
-            nonlocal at
-            surely, maybe = judge(self._prediction(*parts))
-            verdict[at] = surely
-            undecided = np.flatnonzero(maybe & ~surely)
-            at = at[undecided]
-            # Clipping lets a part with one column stand for every point.
-            return [part.take(undecided, axis=1, mode="clip") for part in parts]
-
-        if len(x) * len(self.y) > _FEW:
-            mean, variance = self._gp.bracket(x)
-            if self.noise is None:
-                settle(mean, variance, np.ones((1, 1)))
-            else:
-                reach = self._noise_gp.reach() * np.array([[-1], [1]])
-                mean, variance, _ = settle(mean, variance, np.exp(self.noise.centre + reach))
-                shape = np.exp(self.noise.centre + self._noise_gp.bracket(x[at], leading=0)[0])
-                shape = settle(mean, variance, shape)[2]
-                mean, variance = self._gp.predict(x[at])
-                settle(mean[None], variance[None], shape)
-        if len(at):
-            mean, variance = self._gp.predict(x[at])
-            settle(mean[None], variance[None], self._shape(x[at])[None])
-        return verdict
-
-    def _prediction(self, mean: np.ndarray, variance: np.ndarray, shape: np.ndarray) -> Prediction:
-        ensemble = self.hyper.noise * shape
-        if self.deterministic:
-            ensemble, variance = 0 * ensemble, variance + ensemble
-        square = self.unit**2
-        return Prediction(self.offset + self.unit * mean, square * ensemble, square * variance)
-
-    def _shape(self, x: np.ndarray) -> np.ndarray:
-        if self.noise is None:
-            return np.ones(len(x))
-        return np.exp(self.noise.centre + self._noise_gp.mean(x))
+    def log_noise_variance(self, x: np.ndarray) -> np.ndarray:
+        return self._log_noise.predict(standardised(x, self.x), with_variance=True)[1]
 
     @cached_property
-    def _noise_gp(self) -> GP:
-        assert self.noise is not None
-        return GP(self.x, self.noise.working, self.noise.hyper)
+    def _mean(self) -> Regression:
+        return self.mean.on(standardised(self.x, self.x))
 
     @cached_property
-    def _gp(self) -> GP:
-        return GP(self.x, self.y, self.hyper, self._shape(self.x))
+    def _log_noise(self) -> Regression:
+        assert self.log_noise is not None
+        return self.log_noise.on(standardised(self.x, self.x))
 
 
-def fit_emulator(x: np.ndarray, values: np.ndarray, warm: GPEmulator | None = None) -> GPEmulator:
-    """Fit values that are not all equal. `warm` is an earlier fit to start from."""
-    from emucal.emulators.fitting import fit
-
-    offset, unit = float(values.mean()), float(values.std())
-    y = (values - offset) / unit
-    steps = 40 if warm is None else 12
-    if warm is None or warm.noise is None:
-        hyper = fit(x, y, start=warm.hyper if warm else None, steps=steps)
-        gp = GP(x, y, hyper)
-    else:
-        hyper = warm.hyper
-        gp = GP(x, y, hyper, warm._shape(x))
-
-    noise, shape, left_out = None, np.ones(len(y)), np.ones(len(y))
-    if hyper.noise >= _DETERMINISTIC:
-        noise, shape, left_out = _fit_noise(
-            x, gp, warm.noise.hyper if warm and warm.noise else None
-        )
-        hyper = fit(x, y, shape=shape, start=replace(hyper, noise=_level(gp, shape)), steps=15)
-        if hyper.noise < _DETERMINISTIC:
-            noise, shape, left_out = None, np.ones(len(y)), np.ones(len(y))
-    hyper, gp = _without_idle_inputs(x, y, hyper, shape)
-    residuals, variance = gp.leave_one_out()
-    standardised = residuals / np.sqrt(variance + hyper.noise * left_out)
-    deterministic = noise is None and hyper.noise < _DETERMINISTIC
-    return GPEmulator(x, y, offset, unit, hyper, noise, standardised, deterministic)
+def standardised(x: np.ndarray, runs: np.ndarray) -> np.ndarray:
+    """On the scale that gives each input of the `runs` the sd of 1 that a regression expects."""
+    return (x - runs.mean(axis=0)) / np.where(np.ptp(runs, axis=0) > 0, runs.std(axis=0), 1)
 
 
-def fit_viability(x: np.ndarray, labels: np.ndarray, warm: GPEmulator | None = None) -> GPEmulator:
+def fit_emulator(x: np.ndarray, values: np.ndarray) -> RegressionEmulator:
+    """Fit values that are not all equal."""
+    n, unit, z = len(x), float(values.std()), standardised(x, x)
+    y = (values - values.mean()) / unit
+    noisy = estimate(z, y, np.ones(n), most=_MOST_RUNS)
+    if noisy.levels[0] < _FAINT:
+        start = Estimate(noisy.kernel, np.ones(1))
+        exact = estimate(z, y, np.full(n, _NUGGET), start=start, most=_MOST_RUNS)
+        if exact.loss < noisy.loss - _DECISIVE:
+            return _without_noise(x, values, exact, _NUGGET * exact.levels[0])
+    moments, residuals, _ = fit_moments(
+        z, values[:, None] / unit, np.zeros(n), near=n, exact=0, separable=False, passes=2
+    )
+    (mean,), (own,) = moments.means, moments.own
+    # A lone summary's own part of the log noise is a constant.
+    log_noise = replace(moments.shared, offset=own.offset + float(own.on(z).fitted().mean()))
+    return RegressionEmulator(
+        x, unit, mean, residuals[:, 0], 0.0, log_noise, moments.least_noise, moments.reach
+    )
+
+
+def fit_viability(x: np.ndarray, labels: np.ndarray) -> RegressionEmulator:
     """Emulate the chance of a 1 among labels of 0 and 1.
 
     A sharp edge would ask for no noise and a tiny length scale, which leave the fit unsure
-    between any two runs. So both have a floor.
+    between any two runs. So the noise has a floor.
     """
-    from emucal.emulators.fitting import fit
-
-    offset, unit = float(labels.mean()), float(labels.std())
-    y, start = (labels - offset) / unit, warm.hyper if warm else None
-    hyper = fit(x, y, start=start, least_noise=0.1, least_lengthscale=0.15)
-    return GPEmulator(x, y, offset, unit, hyper, None, np.zeros(len(y)))
+    y, floor = (labels - labels.mean()) / labels.std(), 0.1
+    fit = estimate(standardised(x, x), y, np.ones(len(x)), known=floor)
+    return replace(_without_noise(x, labels, fit, floor + fit.levels[0]), nugget=0.0)
 
 
-def _noise_squares(gp: GP) -> np.ndarray:
-    """The part of each squared leave-one-out residual that is owed to noise."""
-    residuals, variance = gp.leave_one_out()
-    return residuals**2 * gp.noise / (gp.noise + variance)
-
-
-def _level(gp: GP, shape: np.ndarray) -> float:
-    return float(np.mean(_noise_squares(gp) / shape)) + 1e-12
-
-
-def _fit_noise(
-    x: np.ndarray, gp: GP, start: Hyperparameters | None
-) -> tuple[Noise, np.ndarray, np.ndarray]:
-    """The noise model, its shape at `x`, and that shape with each run's own residual left out.
-
-    Squared residuals are scaled chi-squares. Fisher scoring turns them into working values with
-    a variance of 2, where their logs would have 4.9, so it needs under half the runs.
-    """
-    from emucal.emulators.fitting import fit
-
-    squares = _noise_squares(gp)
-    squares = squares / squares.mean() + 1e-6
-    hyper = start or Hyperparameters(np.full(x.shape[1], 0.5 * np.sqrt(x.shape[1])), 2.0, 2.0)
-    working = np.log(squares) + 1.27  # the log of a chi-square has mean -1.27
-    for refit in (False, True):
-        centre = float(working.mean())
-        if refit:
-            hyper = fit(
-                x, working - centre, start=hyper, least_noise=2, least_lengthscale=0.1, steps=10
-            )
-        model = GP(x, working - centre, hyper)
-        for _ in range(3):
-            level = centre + model.fitted()
-            working = level + np.minimum(squares / np.exp(level), 10) - 1
-            model.condition(working - centre)
-    left_out = working - model.leave_one_out()[0]
-    return Noise(hyper, centre, working - centre), np.exp(centre + model.fitted()), np.exp(left_out)
-
-
-def _without_idle_inputs(
-    x: np.ndarray, y: np.ndarray, hyper: Hyperparameters, shape: np.ndarray
-) -> tuple[Hyperparameters, GP]:
-    """Ignore inputs with very long length scales, if the runs are as likely without them."""
-    gp = GP(x, y, hyper, shape)
-    idle = hyper.lengthscales > 15 * max(hyper.lengthscales.min(), np.sqrt(hyper.variance))
-    if idle.any():
-        fewer = replace(hyper, lengthscales=np.where(idle, np.inf, hyper.lengthscales))
-        smaller = GP(x, y, fewer, shape)
-        if smaller.log_likelihood() > gp.log_likelihood() - 1:
-            return fewer, smaller
-    return hyper, gp
+def _without_noise(
+    x: np.ndarray, values: np.ndarray, fit: Estimate, nugget: float
+) -> RegressionEmulator:
+    unit = float(values.std())
+    offset = float(values.mean()) / unit
+    mean = Curve(fit.kernel, values / unit - offset, np.full(len(x), nugget), offset)
+    misses, variance = mean.on(standardised(x, x)).leave_one_out()
+    return RegressionEmulator(x, unit, mean, misses / np.sqrt(variance + nugget), float(nugget))

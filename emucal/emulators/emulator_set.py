@@ -6,10 +6,13 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
+from emucal.emulators import frozen  # noqa: F401 (registers its kind)
 from emucal.emulators.basis import Basis, fit_bases, groups, stated_covariance
 from emucal.emulators.bimodal import in_matching_mode
-from emucal.emulators.emulator import GPEmulator, fit_emulator, fit_viability
+from emucal.emulators.emulator import fit_emulator, fit_viability
+from emucal.emulators.mixtures import shrunk_correlation
 from emucal.emulators.protocol import Emulator, Fitter, Prediction, Stored
+from emucal.emulators.summaries import _dithered
 from emucal.problem.problem import MeasuredRuns, Problem
 from emucal.problem.state import Array
 
@@ -45,7 +48,7 @@ class EmulatorSet:
     bases: list[Basis]
     components: list[Component]
     stated: Array  # the covariance of the stated errors, between components
-    viability: GPEmulator | None  # of 1 for a good run in the matching mode, and 0 for any other
+    viability: Stored | None  # of 1 for a good run in the matching mode, and 0 for any other
     best_viability: float
 
     def inputs(self, features: np.ndarray) -> np.ndarray:
@@ -133,15 +136,6 @@ class EmulatorSet:
         return [np.flatnonzero(group == g) for g in np.unique(group)]
 
 
-def shrunk_correlation(residuals: np.ndarray) -> np.ndarray:
-    n, k = residuals.shape
-    z = residuals / np.sqrt(np.mean(residuals**2, axis=0) + 1e-300)
-    weight = min(1, 0.002 + (k / n) ** 2 * 2)
-    correlation = (1 - weight) * z.T @ z / n
-    np.fill_diagonal(correlation, 1)
-    return correlation
-
-
 def validated(emulator: Emulator) -> tuple[float, bool]:
     """The inflation that covers its residuals, tails included, and whether that is tolerable.
 
@@ -153,41 +147,31 @@ def validated(emulator: Emulator) -> tuple[float, bool]:
     return inflation, inflation <= _MOST_INFLATION
 
 
-def fit_emulators(
-    problem: Problem,
-    runs: MeasuredRuns,
-    warm: EmulatorSet | None = None,
-    fit: Fitter = fit_emulator,
-) -> EmulatorSet:
-    """Fit to `runs`, failed ones included. `warm` gives its transforms and a place to start."""
+def fit_emulators(problem: Problem, runs: MeasuredRuns, fit: Fitter = fit_emulator) -> EmulatorSet:
+    """Fit to `runs`, failed ones included."""
     features = problem.space.features(runs.positions)
-    if warm is not None and warm.components:
-        origin, extent = warm.origin, warm.extent
-    else:
-        origin, warm = features.min(axis=0, initial=np.inf).clip(max=1), None
-        extent = features.max(axis=0, initial=-np.inf) - origin
-        extent = np.where(extent > 0, extent, 1.0)
+    origin = features.min(axis=0, initial=np.inf).clip(max=1)
+    extent = features.max(axis=0, initial=-np.inf) - origin
+    extent = np.where(extent > 0, extent, 1.0)
     x = (features - origin) / extent
 
     good = runs.ok
     good[good] = in_matching_mode(problem, x[good], runs.values[good])
     viability, best = None, 1.0
     if good.any() and (~good).sum() >= 2:
-        start = warm.viability if warm else None
-        viability = fit_viability(x, good.astype(float), start)
+        viability = fit_viability(x, good.astype(float))
         best = float(np.clip(viability.predict(x).mean.max(), 1e-3, 1))
     x, values = x[good], runs.values[good]
 
-    dithered = _dithered(values, runs.ids[good])
+    dithered = _dithered(runs[good], _rare_counts(values)) if len(x) else values
     bases: list[Basis] = []
     components: list[Component] = []
-    earlier = {c.name: c.emulator for c in warm.components} if warm else {}
     for g, group in enumerate(groups(problem) if len(x) >= _FEWEST else []):
-        for basis in fit_bases(problem, x, values, group, warm.bases if warm else []):
+        for basis in fit_bases(problem, x, values, group):
             bases.append(basis)
             outputs = basis.project(values if basis.reduced else dithered).T
             for y, (name, target) in zip(outputs, _targets(problem, basis, runs), strict=True):
-                emulator = fit(x, y, earlier.get(name))
+                emulator = fit(x, y)
                 checked, owners = validated(emulator), basis.targets(problem)
                 components.append(Component(name, g, emulator, *checked, *target, owners))
     stated = stated_covariance(problem, bases) if bases else np.zeros(0)
@@ -196,17 +180,13 @@ def fit_emulators(
     )
 
 
-def _dithered(values: np.ndarray, ids: np.ndarray) -> np.ndarray:
-    """Spread each count that is mostly one value over its unit, evenly and by the run's id.
+def _rare_counts(values: np.ndarray) -> np.ndarray:
+    """The counts that are mostly one value.
 
-    A long string of zeros would be read as no noise at all, and the next 1 as a miracle.
+    Undithered, a long string of zeros would be read as no noise, and the next 1 as a miracle.
     """
-    if not len(values):
-        return values
     counts = (values == values.round()).all(axis=0)
-    rare = counts & ((values == np.median(values, axis=0)).mean(axis=0) > 0.5)
-    shifts = np.outer(ids, np.sqrt(4 * np.cumsum(rare) + 2)) % 1 - 0.5
-    return values + rare * shifts
+    return counts & ((values == np.median(values, axis=0)).mean(axis=0) > 0.5)
 
 
 def _targets(

@@ -51,7 +51,7 @@ def fit_shape(residuals: np.ndarray, exact: int, *, separable: bool, free: bool)
     n, k = residuals.shape
     members, correlation = np.arange(k), np.eye(k)
     if k - exact > 1:
-        correlation[exact:, exact:] = _shrunk_correlation(residuals[:, exact:].clip(-4, 4))
+        correlation[exact:, exact:] = shrunk_correlation(residuals[:, exact:].clip(-4, 4))
     links = _CORRELATION * np.count_nonzero(np.triu(correlation, 1))
     squares = (residuals @ np.linalg.inv(correlation) * residuals).sum(axis=1)
     weights, sizes = _scale_mixture(squares, k)
@@ -114,7 +114,7 @@ def _scale_mixture(squares: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]
     return weights, sizes[:, None, None]
 
 
-def _shrunk_correlation(residuals: np.ndarray) -> np.ndarray:
+def shrunk_correlation(residuals: np.ndarray) -> np.ndarray:
     """Shrunk by the share that chance explains (Schäfer and Strimmer 2005)."""
     n, k = residuals.shape
     z = residuals / np.sqrt(np.mean(residuals**2, axis=0) + 1e-300)

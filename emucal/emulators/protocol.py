@@ -34,24 +34,13 @@ class Emulator(Protocol):
 
     @property
     def idle(self) -> np.ndarray:
-        """For each input, whether it is ignored."""
+        """For each input, whether it has no effect that shows."""
 
 
-# Takes the inputs, the values, and an earlier fit of its own to start from, or None.
-Fitter = Callable[[np.ndarray, np.ndarray, Any], Emulator]
-# Takes a floor and a ceiling on each part of a prediction as two rows, or its value as one.
-# Returns two rows: where a verdict is surely true, and where it may be.
-Judge = Callable[[Prediction], np.ndarray]
+Fitter = Callable[[np.ndarray, np.ndarray], Emulator]  # of the inputs and the values
 
 E = TypeVar("E", bound=Emulator)
 _KINDS: dict[str, type[Emulator]] = {}
-
-
-def decide(emulator: Emulator, x: np.ndarray, judge: Judge) -> np.ndarray:
-    """The verdict on `predict(x)`, by the emulator's own quicker `decide` if it has one."""
-    if quicker := getattr(emulator, "decide", None):
-        return quicker(x, judge)
-    return judge(Prediction(*np.array(emulator.predict(x))[:, None]))[0]
 
 
 def storable(emulator: type[E]) -> type[E]:
@@ -61,7 +50,8 @@ def storable(emulator: type[E]) -> type[E]:
 
 
 def _load(state: dict[str, Any]) -> Emulator:
-    return from_state(_KINDS[state["kind"]], state)
+    # Earlier releases stored the emulator of viability with no kind.
+    return from_state(_KINDS[state.get("kind", "gp")], state)
 
 
 def _dump(emulator: Emulator) -> dict[str, Any]:

@@ -8,14 +8,14 @@ error on 60 daily counts is 0.4 and not 0.25.
 import numpy as np
 from scipy import linalg, special
 from scipy.fft import dct, idct
+from scipy.stats import rankdata
 
-from emucal.emulators.basis import MOST_UNREDUCED
 from emucal.emulators.regression import evenly
-from emucal.emulators.stabilising import pilot_fit, pilot_residuals
+from emucal.emulators.stabilising import MOST_UNREDUCED, pilot_fit, pilot_residuals
 from emucal.problem.covariance import stated_solve
 from emucal.problem.problem import Problem
 
-_MOST_AXES = 10
+_MOST_AXES, _SPARE_AXES = 10, 4  # or so many more than there are parameters
 _FEWEST_CURVES, _MOST_CURVES = 6, 48
 _MOST_BREAKS, _BREAK_PLACES = 8, 400
 _BY_CHANCE = 0.05  # how often a series with no break may be given one
@@ -31,12 +31,36 @@ def informative(
 ) -> np.ndarray:
     """The combinations of the `chosen` columns, as (all columns, combinations).
 
-    `t` are the runs' stabilised columns, and `slope` that of each column's transform. The first
-    `near` runs say which combinations matter. The others lie farther apart, so they show the
+    `t` are the runs' stabilised columns, and `slope` that of each column's transform.
+    """
+    stated = (slope * problem.stated)[chosen] ** 2
+    # With fewer axes than parameters, a ridge would run on where only the weakest one ends it.
+    own, axes = principal(problem, x, t[:, chosen], near, stated, chosen, problem.space.dimension)
+    # Generalised least squares, since the stated errors may be correlated.
+    loadings, extra = np.zeros((len(chosen), axes.shape[1])), np.ones(len(chosen))
+    loadings[chosen] = (np.sqrt(stated + own) / slope[chosen])[:, None] * axes
+    extra[chosen] = own / slope[chosen] ** 2
+    return chosen[:, None] * stated_solve(problem, extra, loadings) / slope[:, None]
+
+
+def principal(
+    problem: Problem,
+    x: np.ndarray,
+    t: np.ndarray,
+    near: int,
+    stated: np.ndarray,
+    chosen: np.ndarray,
+    least: int = 1,
+    *,
+    by_ranks: bool = False,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The own noise of the `chosen` columns `t`, and orthonormal axes for t / √(stated + own).
+
+    The first `near` runs say which axes matter. The others lie farther apart, so they show the
     parameters' effects more clearly.
     """
-    t, stated = t[:, chosen] - t[:near, chosen].mean(axis=0), (slope * problem.stated)[chosen] ** 2
-    most = min(_MOST_AXES, max(near // 4, 2))
+    t = t - t[:near].mean(axis=0)
+    most = min(max(_MOST_AXES, problem.space.dimension + _SPARE_AXES), max(near // 4, 2))
     counts = [chosen[at].sum() for at in problem.columns.values()]
     parts = [at for at in np.split(np.arange(t.shape[1]), np.cumsum(counts)[:-1]) if len(at)]
     own = _own_noise(x[:near], t[:near], most // 2)
@@ -46,6 +70,9 @@ def informative(
     unit = np.sqrt(stated + own)
 
     z, free, level = t / unit, t.shape[1], float(np.mean(own / unit**2))
+    if by_ranks:
+        ranks = rankdata(t, axis=0) - (len(t) + 1) / 2
+        z, unit = ranks * z.std() / ranks.std(), np.ones(len(unit))
     for at in parts:
         if (curves := _curves(z[:near, at], unit[at])) is not None:
             curves = _with_breaks(curves, x, z[:, at], unit[at])
@@ -57,15 +84,8 @@ def informative(
     shared = _principal_axes(noise, most, 0, (level, free))
     clean = means - means.mean(axis=0) + noise @ shared @ shared.T
     axes = _principal_axes(clean, most, most)
-    # With fewer axes than parameters, a ridge would run on where only the weakest one ends it.
-    least = max(min(problem.space.dimension, free - 1), 1)
-    axes = axes[:, : max(((clean @ axes).var(axis=0) > _WORTH_AN_AXIS * level).sum(), least)]
-
-    # Generalised least squares, since the stated errors may be correlated.
-    loadings, extra = np.zeros((len(chosen), axes.shape[1])), np.ones(len(chosen))
-    loadings[chosen] = (unit / slope[chosen])[:, None] * axes
-    extra[chosen] = own / slope[chosen] ** 2
-    return chosen[:, None] * stated_solve(problem, extra, loadings) / slope[:, None]
+    worthwhile = ((clean @ axes).var(axis=0) > _WORTH_AN_AXIS * level).sum()
+    return own, axes[:, : max(worthwhile, min(least, free - 1), 1)]
 
 
 def _own_noise(x: np.ndarray, t: np.ndarray, most: int) -> np.ndarray:
@@ -140,7 +160,8 @@ def _principal_axes(
 
     _, singular, rows = randomized_svd(z, most, random_state=0)
     n, p = np.subtract.outer(z.shape, np.arange(len(singular)) + 1.0)
-    level, p = noise or (np.maximum((z**2).sum() - np.cumsum(singular**2), 0) / (n * p), p)
+    rest = np.maximum((z**2).sum() - np.cumsum(singular**2), 0)
+    level, p = noise or (rest / np.maximum(n * p, 1), p)
     margin = _BY_SPREAD * np.clip((120 / len(z)) ** 0.25, 0.7, 1)
     edge = margin * level * (np.sqrt(n) + np.sqrt(p)) ** 2
     useful = (singular**2 > edge) & (singular > 1e-5 * singular[0])

@@ -10,10 +10,12 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import blas, cho_solve, lapack
+from scipy.spatial.distance import cdist
 
 from emucal.problem.state import Array
 
 _CHUNK = 40_000  # kernel entries worked on at once, so that they stay in the processor's cache
+_JITTER = 1e-11  # of the prior variance; lets duplicate points be factorised
 _LONGEST_STEP = 2.0  # in any log hyperparameter
 _SETTLED = 0.2  # the gain in log likelihood that is worth another step
 
@@ -25,9 +27,10 @@ class Kernel:
     variance: float
 
     def __call__(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        k = _matern(a / self.lengthscales, b / self.lengthscales)[0]
-        k *= self.variance
-        k += (a * self.slopes) @ b.T + 1
+        k = (a * self.slopes) @ b.T
+        k += 1
+        if self.variance:
+            k += matern(a / self.lengthscales, b / self.lengthscales, self.variance)
         return k
 
     def diagonal(self, a: np.ndarray) -> np.ndarray:
@@ -37,10 +40,17 @@ class Kernel:
 class Regression:
     """Conditioned on `y` at `x`. Of any wider inputs, it reads the leading columns."""
 
-    def __init__(self, kernel: Kernel, x: np.ndarray, y: np.ndarray, noise: np.ndarray) -> None:
+    def __init__(
+        self,
+        kernel: Kernel,
+        x: np.ndarray,
+        y: np.ndarray,
+        noise: np.ndarray,
+        jitter: float = _JITTER,
+    ) -> None:
         self._kernel, self._x = kernel, x[:, : len(kernel.slopes)]
         self._y, self._noise = y, noise
-        self._factor = _cholesky(kernel(self._x, self._x), noise)
+        self._factor = cholesky(kernel(self._x, self._x), noise, jitter)
         self._weights = cho_solve((self._factor, True), y, check_finite=False)
 
     def mean_only(self) -> "Regression":
@@ -175,10 +185,12 @@ def marginal(
     """
     kernel, levels = at.kernel, at.levels
     scaled = x / kernel.lengthscales
-    correlation, decline = _matern(scaled, scaled, slope=True)
+    correlation = matern(scaled, scaled, 1.0)
+    r = np.sqrt(5) * cdist(scaled, scaled)
+    decline = 5 / 3 * (1 + r) * np.exp(-r)
     decline *= kernel.variance
     covariance = kernel.variance * correlation + (x * kernel.slopes) @ x.T + 1
-    factor = _cholesky(covariance, levels @ terms + known)
+    factor = cholesky(covariance, levels @ terms + known)
     root = lapack.dtrtri(factor, lower=True)[0]
     inverse = root.T @ root
     alpha = inverse @ y
@@ -210,22 +222,22 @@ def marginal(
     return float(value), gradient, np.mean([information(a) for a in some], axis=0)
 
 
-def _matern(a: np.ndarray, b: np.ndarray, *, slope: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """The correlation and, with `slope`, -2 times its derivative in the squared distance."""
+def matern(a: np.ndarray, b: np.ndarray, variance: float) -> np.ndarray:
+    """variance × (1 + r + r²/3) exp(-r), where r = √5 |a - b|."""
     left = np.column_stack([-10 * a, 5 * (a**2).sum(axis=1), np.ones(len(a))])
     k = left @ np.column_stack([b, np.ones(len(b)), 5 * (b**2).sum(axis=1)]).T
     r = np.sqrt(np.abs(k, out=k))
-    decay = np.exp(-r)
-    r += 1
     k *= 1 / 3
     k += r
-    k *= decay
-    return k, 5 / 3 * r * decay if slope else r
+    k += 1
+    k *= np.exp(np.subtract(np.log(variance), r, out=r), out=r)
+    return k
 
 
-def _cholesky(covariance: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def cholesky(covariance: np.ndarray, noise: np.ndarray, least: float = _JITTER) -> np.ndarray:
+    """The lower factor, with the noise and the `least` jitter that works added in place."""
     diagonal = covariance.diagonal().copy()
-    for jitter in (1e-11, 1e-8, 1e-6, 1e-4, 1e-2):
+    for jitter in (least, 1e-8, 1e-6, 1e-4, 1e-2):
         np.fill_diagonal(covariance, diagonal * (1 + jitter) + noise)
         factor, failed = lapack.dpotrf(covariance.T, lower=True)
         if not failed:

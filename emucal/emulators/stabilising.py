@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from emucal.emulators.basis import MOST_UNREDUCED
 from emucal.emulators.linearising import ends, line
 from emucal.emulators.regression import Estimate, Regression, estimate, evenly
-from emucal.emulators.transforms import Transform, least_width
+from emucal.emulators.transforms import Transform
 from emucal.problem.problem import Problem
 
+MOST_UNREDUCED = 12  # columns of a series, or Value targets, that are emulated one by one
 _MOST_RUNS, _MOST_COLUMNS = 150, 24  # that a choice is made from
 _TIE = 0.02  # in log density a value
 
@@ -51,25 +51,32 @@ def from_outputs(problem: Problem, name: str) -> bool:
 def choose_transforms(
     problem: Problem, x: np.ndarray, values: np.ndarray, counts: np.ndarray, near: int
 ) -> list[Transform]:
-    """For each target, the scale on which leave-one-out residuals are likeliest as normal.
-
-    The first `near` runs decide. Close to the match most scales do, so all the runs break a tie.
-    """
+    """One for each target."""
     shared = _pilot(x, values) if len(problem.columns) > _MOST_COLUMNS else None
     chosen = []
     for name, at in problem.columns.items():
         y, anchor, stated = values[:, at], problem.anchor[at], problem.stated[at]
         if of_outputs := from_outputs(problem, name):
             y, anchor = problem.as_read(name, values), problem.as_read(name, problem.anchor)
-        candidates = _candidates(y, anchor, stated * (not of_outputs), counts[at])
-        varying = np.flatnonzero(np.ptp(y[:near], axis=0) > 0)
-        y = y[:, varying[evenly(len(varying), _MOST_COLUMNS)]]
-        for rows in (evenly(near, _MOST_RUNS), evenly(len(x), _MOST_RUNS)):
-            if len(candidates) > 1 and y.size:
-                scores = np.array([_score(c, x[rows], y[rows], shared) for c in candidates])
-                candidates = [candidates[i] for i in np.flatnonzero(scores > scores.max() - _TIE)]
-        chosen.append(replace(candidates[0], of_outputs=of_outputs))
+        options = _candidates(y, anchor, stated * (not of_outputs), counts[at])
+        chosen.append(replace(_likeliest(x, y, options, near, shared), of_outputs=of_outputs))
     return chosen
+
+
+def _likeliest(
+    x: np.ndarray, y: np.ndarray, options: list[Transform], near: int, fit: Estimate | None = None
+) -> Transform:
+    """The scale on which the leave-one-out residuals of the columns `y` are likeliest as normal.
+
+    The first `near` runs decide. Close to the match most scales do, so all the runs break a tie.
+    """
+    varying = np.flatnonzero(np.ptp(y[:near], axis=0) > 0)
+    y = y[:, varying[evenly(len(varying), _MOST_COLUMNS)]]
+    for rows in (evenly(count, _MOST_RUNS) for count in sorted({near, len(x)})):
+        if len(options) > 1 and y.size:
+            scores = np.array([_score(c, x[rows], y[rows], fit) for c in options])
+            options = [options[i] for i in np.flatnonzero(scores > scores.max() - _TIE)]
+    return options[0]
 
 
 def pilot_fit(
@@ -94,16 +101,34 @@ def _candidates(
     values: np.ndarray, anchor: np.ndarray, stated: np.ndarray, counts: np.ndarray
 ) -> list[Transform]:
     """The identity and, for outputs that are never negative, a root and two logs."""
-    candidates = [Transform(width=float(np.abs(values).max()) or 1.0)]
+    found = [Transform(width=float(np.abs(values).max()) or 1.0)]
     least = min((values + counts / 2).min(), anchor.min())
     if least >= 0 and values.max() > 1.5 * values.min() and (anchor > 0).any():
         # Resolving values far below the target's would only magnify what does not matter.
         smallest = anchor[anchor > 0].min()
         width = np.clip(values[values > 0].min(initial=smallest), 0.02 * smallest, smallest)
-        width = float(max(width, counts.any(), least_width(anchor, stated)))
-        candidates += [Transform("sqrt", 0.0, width)]
-        candidates += [Transform("log", 0.0, by * width) for by in (8, 1)]
-    return candidates
+        width = float(max(width, counts.any(), _least_width(anchor, stated)))
+        found += [Transform("sqrt", 0.0, width)]
+        found += [Transform("log", 0.0, by * width) for by in (8, 1)]
+    return found
+
+
+def choose_transform(
+    x: np.ndarray, y: np.ndarray, anchor: np.ndarray, stated: np.ndarray
+) -> Transform:
+    """For runs that are spread widely, whose outputs may have heavy tails of either sign."""
+    options = _candidates(y, anchor, stated, (y == y.round()).all(axis=0))
+    centre = float(np.median(y))
+    typical, far = np.quantile(np.abs(y - centre), [0.5, 1])
+    if len(options) == 1 and far > 6 * typical > 0:
+        width = max(typical, _least_width(anchor - centre, stated) * (y.shape[1] > 1))
+        options.append(Transform("log", centre, float(width)))
+    return _likeliest(x, y, options, len(x))
+
+
+def _least_width(anchor: np.ndarray, stated: np.ndarray) -> float:
+    """A narrower transform would bend within a stated error, which is then far from normal."""
+    return float(4 * stated[np.abs(anchor) < 8 * stated].max(initial=0))
 
 
 def _score(transform: Transform, x: np.ndarray, values: np.ndarray, fit: Estimate | None) -> float:

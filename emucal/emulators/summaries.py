@@ -8,9 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from emucal.emulators.basis import MOST_UNREDUCED
 from emucal.emulators.reduction import informative
-from emucal.emulators.stabilising import at_targets, choose_transforms, stabilised
+from emucal.emulators.stabilising import MOST_UNREDUCED, at_targets, choose_transforms, stabilised
 from emucal.emulators.transforms import Transform
 from emucal.problem.covariance import stated_times
 from emucal.problem.problem import MeasuredRuns, Problem

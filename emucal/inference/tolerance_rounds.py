@@ -109,11 +109,9 @@ def _log_inside(space: Space, nroy: NROY, positions: np.ndarray) -> np.ndarray:
 
 
 def _refit(history: History, outer: np.ndarray, rounds: list[ToleranceRound]) -> EmulatorSet:
-    """Each fit starts from the last, but the third chooses its transforms afresh."""
     runs, slack = history.measured, rounds[-1].slack if rounds else 1.0
-    warm = rounds[-1].expected.emulators if len(rounds) not in (0, 2) else None
     training = training_runs(history.problem.space, runs, outer / slack) if len(runs) else runs
-    return fit_emulators(history.problem, training, warm).with_floor(runs)
+    return fit_emulators(history.problem, training).with_floor(runs)
 
 
 def _aim(history: History, pool: PooledRuns, training: MeasuredRuns, scale: Scale) -> float:

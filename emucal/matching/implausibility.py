@@ -1,7 +1,7 @@
 """Implausibility: I = gap / sqrt(V_observation + V_discrepancy + V_ensemble + V_emulator)."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Annotated
 
 import numpy as np
@@ -9,7 +9,6 @@ from scipy import special, stats
 
 from emucal.emulators.emulator_set import BY_CHANCE, Component, EmulatorSet
 from emucal.emulators.gaussian import log_hit
-from emucal.emulators.protocol import Prediction, decide
 from emucal.problem.state import Array, stored_as
 
 _LEAST_VIABLE = 0.1  # below this relative chance of a good run, a point is implausible
@@ -99,8 +98,7 @@ class Screen:
         """`worst(features) < bound`, dropping candidates test by test."""
         x, alive = self.emulators.inputs(features), np.arange(len(features))
         for c in self.components:
-            judge = partial(self._judge, c, bound)
-            alive = alive[decide(c.emulator, x.take(alive, axis=0), judge)]
+            alive = alive[self._score(c, *c.emulator.predict(x[alive])) < bound]
         for test in self.joint:
             alive = alive[self._joint_score(x[alive], test) < bound]
         if self.emulators.viability is not None and bound <= 2 * self.cutoff:
@@ -108,16 +106,6 @@ class Screen:
         passed = np.zeros(len(features), dtype=bool)
         passed[alive] = bound > 0
         return passed
-
-    def _judge(self, c: Component, bound: float, bracket: Prediction) -> np.ndarray:
-        """Where the score is surely below `bound`, and where it may be.
-
-        A score grows as the mean leaves the target on either side, and falls as variance grows.
-        """
-        mean, ensemble, emulator = bracket
-        highest = self._score(c, mean, ensemble[0], emulator[0]).max(axis=0)
-        nearest = np.minimum(np.maximum(mean[0], c.low), mean[-1])
-        return np.stack([highest, self._score(c, nearest, ensemble[-1], emulator[-1])]) < bound
 
     def _score(
         self, c: Component, mean: np.ndarray, ensemble: np.ndarray, emulator: np.ndarray

@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from emucal.emulators.emulator import GPEmulator, fit_emulator
+from emucal.emulators.emulator import RegressionEmulator, fit_emulator, standardised
 from emucal.emulators.regression import evenly
+from emucal.emulators.stabilising import choose_transform
 from emucal.emulators.summaries import varying
-from emucal.emulators.transforms import Transform, choose_transform
+from emucal.emulators.transforms import Transform
 from emucal.errors import ProblemError
 from emucal.matching.designs import maximin
 from emucal.problem.space import Space
@@ -36,7 +37,7 @@ class PointEmulator:
     """Of one point of an output, on the scale of `transform`."""
 
     transform: Transform
-    emulator: GPEmulator
+    emulator: RegressionEmulator
     noise_factor: float  # on the variance of the model's noise
     emulator_factor: float  # on the emulator's own variance
     scatter: float = 1.0  # the factor on the variance of a run, in the output's units
@@ -50,10 +51,10 @@ class PointEmulator:
         if deterministic:
             noise, emulator_var = 0 * noise, emulator_var + noise
         mean, variance, scatter = _in_units(self.transform, centre, noise, emulator_var)
-        if emulator.noise is not None:
+        if emulator.log_noise is not None:
             # On a curved scale the noise adds to the mean, and its size is uncertain too.
             added = mean - _in_units(self.transform, centre, 0 * noise, emulator_var)[0]
-            variance += added**2 * (emulator._noise_gp.predict(x)[1] + 2 / len(emulator.y))
+            variance += added**2 * (emulator.log_noise_variance(x) + 2 / len(emulator.x))
         return np.array([mean, np.sqrt(variance), np.sqrt(self.scatter * scatter) * (noise > 0)])
 
 
@@ -83,7 +84,8 @@ def fit_points(x: np.ndarray, values: np.ndarray) -> dict[int, PointEmulator]:
 
 
 def _fit(x: np.ndarray, y: np.ndarray) -> PointEmulator:
-    transform = choose_transform(x, y[:, None], np.zeros(1), np.zeros(1))
+    # With no target, every value matters as much as one.
+    transform = choose_transform(standardised(x, x), y[:, None], y, 0 * y)
     emulator = fit_emulator(x, transform(y))
     if transform.kind == "log" and emulator.predict(x).ensemble.max() > _NOISY_LOG**2:
         # The mean of a square needs only a mean and a variance, even where some runs die out.
@@ -96,19 +98,20 @@ def _fit(x: np.ndarray, y: np.ndarray) -> PointEmulator:
 def _borrow(other: PointEmulator, values: np.ndarray) -> PointEmulator:
     """The same kernel and shape of noise, at the size that this point's own residuals ask for."""
     t = other.transform(values)
-    emulator = replace(other.emulator, y=(t - t.mean()) / t.std(), offset=t.mean(), unit=t.std())
-    residuals, variance = emulator._gp.leave_one_out()
-    error_ratio = float(np.mean(residuals**2 / (variance + emulator._gp.noise)))
+    mean = replace(other.emulator.mean, y=(t - t.mean()) / t.std(), offset=t.mean() / t.std())
+    emulator = replace(other.emulator, mean=mean, unit=t.std())
+    noise = emulator.predict(emulator.x).ensemble + emulator.unit**2 * emulator.nugget
+    misses = t - emulator.leave_one_out().predicted
+    error_ratio = float(np.mean(misses**2 / (emulator.left_out_variance() + noise)))
     return _with_scatter(PointEmulator(other.transform, emulator, error_ratio, error_ratio), values)
 
 
 def _with_scatter(point: PointEmulator, values: np.ndarray) -> PointEmulator:
     """Noise is seldom normal on a curved scale, which put its sd up to 20% too high."""
     emulator, factor = point.emulator, 1.0
-    if point.transform.kind != "identity" and not emulator.deterministic:
-        square, gp = emulator.unit**2, emulator._gp
-        noise = point.noise_factor * square * gp.noise
-        emulator_var = point.emulator_factor * square * gp.leave_one_out()[1]
+    if point.transform.kind != "identity" and emulator.log_noise is not None:
+        noise = point.noise_factor * emulator.predict(emulator.x).ensemble
+        emulator_var = point.emulator_factor * emulator.left_out_variance()
         centre = emulator.leave_one_out().predicted
         mean, variance, scatter = _in_units(point.transform, centre, noise, emulator_var)
         total = variance + scatter

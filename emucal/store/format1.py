@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from emucal.emulators.emulator import GPEmulator
+from emucal.emulators.frozen import GPEmulator
 from emucal.problem.stage import State
 from emucal.problem.state import from_state
 from emucal.store.text import dumps

@@ -44,7 +44,26 @@ def test_a_deterministic_output_gets_no_noise_and_ignores_an_idle_input():
     x = np.random.default_rng(2).random((60, 3))
     emulator = fit_emulator(x, np.sin(3 * x[:, 0]) + x[:, 1] ** 2)
     assert not emulator.predict(x + 0.01).ensemble.any()
-    assert np.isinf(emulator.hyper.lengthscales).tolist() == [False, False, True]
+    assert emulator.idle.tolist() == [False, False, True]
+
+
+def test_faint_noise_is_not_taken_for_none():
+    rng = np.random.default_rng(0)
+    x = rng.random((150, 6))
+    emulator = fit_emulator(x, rng.normal(np.sin(2 * x).sum(axis=1), 0.01))
+    assert emulator.predict(x).ensemble.all()
+
+
+def test_heavy_tails_of_either_sign_are_emulated_in_logs():
+    rng = np.random.default_rng(0)
+    x = rng.random((150, 3))
+    y = np.sinh(rng.normal(6 * (np.sin(2 * x).sum(axis=1, keepdims=True) - 2), 0.2))
+    emulators = emulators_of(x, y, {"y": ec.Value(1)})
+    assert (emulators.bases[0].transform.kind, emulators.components[0].valid) == ("log", True)
+
+
+def test_no_runs_give_no_emulators():
+    assert not emulators_of(np.zeros((0, 2)), np.zeros((0, 1)), {"y": ec.Value(1)}).components
 
 
 @pytest.mark.parametrize("noise", [0, 0.1])

@@ -46,7 +46,7 @@ def with_ones(x):
     return np.column_stack([np.ones(len(x)), x])
 
 
-def fit_linear(x, values, warm):
+def fit_linear(x, values):
     slopes, (squares,), rank, _ = np.linalg.lstsq(with_ones(x), values)
     return Linear(with_ones(x), values, slopes, squares / (len(x) - rank))
 

@@ -1,9 +1,9 @@
+import gpytorch
 import numpy as np
 import pytest
 import torch
 from scipy.optimize import approx_fprime
 
-from emucal.emulators.fitting import gpytorch
 from emucal.emulators.regression import Estimate, Kernel, Regression, estimate, marginal
 
 RNG = np.random.default_rng(0)
@@ -22,13 +22,44 @@ def gpytorch_covariance(a, b):
     return (0.7 * matern(a, b).to_dense() + linear(a, b).to_dense() + 1).detach().numpy()
 
 
-def test_predictions_are_those_of_gpytorchs_kernel():
-    new = RNG.normal(size=(7, 3))
-    gain = np.linalg.solve(gpytorch_covariance(X, X) + np.diag(NOISE), gpytorch_covariance(X, new))
-    mean, variance = Regression(KERNEL, X, Y, NOISE).predict(new, with_variance=True)
-    left = gpytorch_covariance(new, new) - gpytorch_covariance(new, X) @ gain
-    np.testing.assert_allclose(mean, Y @ gain, atol=1e-7)
-    np.testing.assert_allclose(variance, left.diagonal(), atol=1e-7)
+class Reference(gpytorch.models.ExactGP):
+    def __init__(self, x, y, noise, kernel, nu=2.5):
+        likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(torch.tensor(noise))
+        super().__init__(torch.tensor(x), torch.tensor(y), likelihood)
+        self.matern = gpytorch.kernels.MaternKernel(nu=nu, ard_num_dims=x.shape[1]).double()
+        self.matern.lengthscale = torch.tensor(kernel.lengthscales)
+        self.variance, self.slopes = kernel.variance, torch.tensor(kernel.slopes)
+
+    def forward(self, x):
+        covariance = self.variance * self.matern(x).to_dense() + (x * self.slopes) @ x.T + 1
+        return gpytorch.distributions.MultivariateNormal(x.new_zeros(len(x)), covariance)
+
+    def predict(self, x):
+        with torch.no_grad():
+            prediction = self.eval()(torch.tensor(x))
+            return np.array([prediction.mean.numpy(), prediction.variance.numpy()])
+
+
+@pytest.mark.parametrize(("n", "inputs"), [(2, 1), (40, 3), (150, 10)])
+def test_predictions_are_those_of_gpytorchs_exact_gp(n, inputs):
+    rng = np.random.default_rng(n)
+    x, new = rng.normal(size=(n, inputs)), rng.normal(size=(700, inputs))
+    kernel = Kernel(rng.uniform(1, 6, inputs), rng.uniform(0, 0.5, inputs), 1.7)
+    y, noise = rng.normal(size=n), rng.uniform(0.01, 0.25, n)
+    found = np.array(Regression(kernel, x, y, noise).predict(new, with_variance=True))
+    np.testing.assert_allclose(found, Reference(x, y, noise, kernel).predict(new), atol=1e-6)
+    assert np.abs(found - Reference(x, y, noise, kernel, nu=1.5).predict(new)).max() > 0.01
+
+
+@pytest.mark.parametrize("lengthscale", [1e-3, 0.05, 1])
+@pytest.mark.parametrize("inputs", [1, 10, 50])
+def test_rounding_spoils_no_prediction_at_a_training_point(lengthscale, inputs):
+    x = np.random.default_rng(0).random((60, inputs))
+    x = np.vstack([x, x[:5]])
+    y, kernel = np.sin(3 * x).mean(axis=1), Kernel(np.full(inputs, lengthscale), 0 * x[0], 1.0)
+    mean, variance = Regression(kernel, x, y, np.full(65, 1e-10)).predict(x, with_variance=True)
+    np.testing.assert_allclose(mean, y, atol=1e-5)
+    assert variance.max() < 1e-5
 
 
 def test_leave_one_out_is_a_fit_to_the_others():
