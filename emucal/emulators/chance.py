@@ -8,7 +8,8 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import expit, log_expit, logit
 
-from emucal.emulators.regression import Curve, Estimate, Regression, estimate
+from emucal.emulators.fitting import Estimate, estimate
+from emucal.emulators.regression import Curve, Regression
 from emucal.problem.state import Array, stored_as
 
 

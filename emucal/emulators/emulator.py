@@ -6,9 +6,10 @@ from typing import ClassVar
 
 import numpy as np
 
+from emucal.emulators.fitting import Estimate, estimate
 from emucal.emulators.moments import fit_moments
 from emucal.emulators.protocol import LeftOut, Prediction, storable
-from emucal.emulators.regression import Curve, Estimate, Regression, estimate, evenly
+from emucal.emulators.regression import Curve, Regression, evenly
 from emucal.problem.state import Array
 
 # As shares of the output's variance: noise that may be none at all, and the nugget in its place.

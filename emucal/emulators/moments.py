@@ -9,9 +9,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from emucal.emulators.fitting import Estimate, estimate
 from emucal.emulators.mixtures import fit_shape, precisions
 from emucal.emulators.protocol import Prediction
-from emucal.emulators.regression import Curve, Estimate, Kernel, Regression, estimate
+from emucal.emulators.regression import Curve, Kernel, Regression
 from emucal.problem.state import Array
 
 _LEAST_NOISE = 1e-5  # a summary that others determine must not rule by its rounding

@@ -8,8 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from emucal.emulators.fitting import Estimate, estimate
 from emucal.emulators.linearising import ends, line
-from emucal.emulators.regression import Estimate, Regression, estimate, evenly
+from emucal.emulators.regression import Regression, evenly
 from emucal.emulators.transforms import Transform
 from emucal.problem.problem import Problem
 

@@ -2,9 +2,11 @@ import gpytorch
 import numpy as np
 import pytest
 import torch
+from linear_operator import to_linear_operator
 from scipy.optimize import approx_fprime
 
-from emucal.emulators.regression import Estimate, Kernel, Regression, estimate, marginal
+from emucal.emulators.fitting import Estimate, estimate, marginal
+from emucal.emulators.regression import Kernel, Regression
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(40, 3))
@@ -32,7 +34,8 @@ class Reference(gpytorch.models.ExactGP):
 
     def forward(self, x):
         covariance = self.variance * self.matern(x).to_dense() + (x * self.slopes) @ x.T + 1
-        return gpytorch.distributions.MultivariateNormal(x.new_zeros(len(x)), covariance)
+        lazy = to_linear_operator(covariance)
+        return gpytorch.distributions.MultivariateNormal(x.new_zeros(len(x)), lazy)
 
     def predict(self, x):
         with torch.no_grad():
@@ -86,3 +89,22 @@ def test_the_noise_and_an_idle_input_are_found():
     fit = estimate(x, y, np.ones(200))
     assert fit.levels[0] == pytest.approx(0.04, rel=3 * np.sqrt(2 / 200))
     assert fit.kernel.lengthscales[1] > 5 * fit.kernel.lengthscales[0]
+
+
+def test_fitting_leaves_torch_as_it_was():
+    def state():
+        settings = torch.get_num_threads(), torch.get_default_dtype(), torch.is_grad_enabled()
+        return settings, torch.get_rng_state().tolist()
+
+    threads = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        before = state()
+        estimate(X, Y, NOISE)
+        assert state() == before
+    finally:
+        torch.set_num_threads(threads)
+
+
+def test_a_single_row_can_be_fitted():
+    assert np.isfinite(estimate(X[:1], Y[:1], NOISE[:1]).loss)
