@@ -33,6 +33,7 @@ from emucal.report.held_out import check
 from emucal.report.sensitivity import sobol_indices, variance_terms
 from emucal.report.settings import prior_table, target_table
 from emucal.report.snapshot import Snapshot, snapshot
+from emucal.report.verdict import Verdict, verdict
 from emucal.runs.execute import Simulator
 from emucal.runs.executors import check_executor
 from emucal.runs.fingerprint import simulator_fingerprint
@@ -342,6 +343,12 @@ class Study:
         """Whether the latest `calibrate` has ended."""
         call = self._engine.latest("calibrate")
         return call is not None and self._engine.ledger.has_result(call)
+
+    @property
+    def verdict(self) -> Verdict:
+        """Whether to believe the latest result, as the report says it. It costs no run."""
+        study = self._snapshot()
+        return verdict(study, diagnose(study))
 
     @property
     def result(self) -> Calibration | None:

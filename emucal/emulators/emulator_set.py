@@ -12,7 +12,7 @@ from emucal.emulators.bimodal import in_matching_mode
 from emucal.emulators.emulator import fit_emulator, fit_viability
 from emucal.emulators.mixtures import shrunk_correlation
 from emucal.emulators.protocol import Emulator, Fitter, Prediction, Stored
-from emucal.emulators.summaries import _dithered
+from emucal.emulators.summaries import dithered
 from emucal.problem.problem import MeasuredRuns, Problem
 from emucal.problem.state import Array
 
@@ -163,13 +163,13 @@ def fit_emulators(problem: Problem, runs: MeasuredRuns, fit: Fitter = fit_emulat
         best = float(np.clip(viability.predict(x).mean.max(), 1e-3, 1))
     x, values = x[good], runs.values[good]
 
-    dithered = _dithered(runs[good], _rare_counts(values)) if len(x) else values
+    spread = dithered(runs[good], _rare_counts(values)) if len(x) else values
     bases: list[Basis] = []
     components: list[Component] = []
     for g, group in enumerate(groups(problem) if len(x) >= _FEWEST else []):
         for basis in fit_bases(problem, x, values, group):
             bases.append(basis)
-            outputs = basis.project(values if basis.reduced else dithered).T
+            outputs = basis.project(values if basis.reduced else spread).T
             for y, (name, target) in zip(outputs, _targets(problem, basis, runs), strict=True):
                 emulator = fit(x, y)
                 checked, owners = validated(emulator), basis.targets(problem)

@@ -19,7 +19,7 @@ from emucal.problem.problem import Problem
 from emucal.problem.state import Array
 
 _NEGLIGIBLE = 8.0  # in log posterior; a node that falls so far short of the best is dropped
-_MOST_BINS, _BIN = 8, 0.35  # nodes are merged in bins, which are this wide in log volume or wider
+_BIN = 0.35  # nodes are merged in bins, which are this wide in log volume or wider
 
 # The log likelihood at some runs, given a shift of the summaries and their stated covariance.
 LogLikelihood = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -44,6 +44,7 @@ def fit_error_mixture(
     near: np.ndarray,
     noise: np.ndarray,
     log_likelihood: LogLikelihood,
+    most: int,
 ) -> ErrorMixture:
     """`near` are the near runs' columns, the nearest first, and `noise` the summaries' variance."""
     grid, at = problem.inferred[name], problem.columns[name]
@@ -71,12 +72,14 @@ def fit_error_mixture(
         shifts.append(shift @ jacobian)
         stated.append(jacobian.T @ stated_times(node, jacobian))
 
-    score = log_w + [logsumexp(log_likelihood(*node)) for node in zip(shifts, stated, strict=True)]
+    score = log_w + [
+        np.logaddexp.reduce(log_likelihood(*node)) for node in zip(shifts, stated, strict=True)
+    ]
     # The runs crowd at the best fit, and so miss the room that large errors give the parameters.
     with_volume = score - min(problem.space.dimension / len(at), 1) * grid.log_peak
     kept = (score > score.max() - _NEGLIGIBLE) | (with_volume > with_volume.max() - _NEGLIGIBLE)
     members = np.zeros(len(kept), dtype=int)
-    members[kept] = _bins(np.linalg.slogdet(np.array(stated)[kept] + np.diag(noise))[1] / 2)
+    members[kept] = _bins(np.linalg.slogdet(np.array(stated)[kept] + np.diag(noise))[1] / 2, most)
     inside = np.where(kept & (members == np.arange(members.max() + 1)[:, None]), 0, -np.inf)
     weights = softmax(inside + log_w, axis=1)
     return ErrorMixture(
@@ -130,7 +133,10 @@ class _LeftOut:
         columns = (problem.stated > 0) & ((problem.low == problem.high) | ~varies)
         y = t @ summaries.vectors[:, summaries.vectors[columns].any(axis=0)]
         t = np.where(problem.low == problem.high, t / slope, problem.gap(near)) * columns
-        loadings = np.linalg.lstsq(y - y.mean(axis=0), t - t.mean(axis=0))[0]
+        if columns.all() and (problem.low == problem.high).all():
+            y, loadings = (t * slope) @ summaries.vectors, summaries.loadings / slope
+        else:
+            loadings = np.linalg.lstsq(y - y.mean(axis=0), t - t.mean(axis=0))[0]
         rest = (t - y @ loadings)[: max(len(t) // 2, 10)]
         own = rest.var(axis=0) / max(1 - y.shape[1] / len(y), 0.25)
         return cls(columns, rest.mean(axis=0), loadings, np.where(columns, own, 1))
@@ -153,6 +159,6 @@ def _as_normal(residuals: np.ndarray, columns: np.ndarray) -> tuple[Any, np.ndar
     return residuals[0] * sd - columns[0], sd, 0 * sd
 
 
-def _bins(volumes: np.ndarray) -> np.ndarray:
-    width = max(1.001 * np.ptp(volumes) / _MOST_BINS, _BIN)
+def _bins(volumes: np.ndarray, most: int) -> np.ndarray:
+    width = max(1.001 * np.ptp(volumes) / most, _BIN)
     return np.unique((volumes - volumes.min()) // width, return_inverse=True)[1]

@@ -22,6 +22,15 @@ def log_hit(
     sides. Components are conditioned on in turn: exactly for points, and by matching moments for
     intervals (Mendell and Elston's approximation).
     """
+    off, unit = ~np.eye(len(low), dtype=bool), np.sqrt(added.diagonal().clip(0))
+    independent = (np.abs(added) < 1e-7 * np.outer(unit, unit))[off].all() and not correlation[
+        off
+    ].any()
+    if independent and (low == high).all() and unit.all():
+        variance = correlation.diagonal()[:, None] * sd**2 + added.diagonal()[:, None]
+        variance += 0 if emulator is None else emulator
+        distance = ((mean - low[:, None]) ** 2 / variance).sum(axis=0)
+        return -(distance + np.log(variance).sum(axis=0)) / 2, distance
     order = np.argsort(high - low > 0, kind="stable")
     correlation, added = correlation[np.ix_(order, order)], added[np.ix_(order, order)]
     result = np.zeros((2, mean.shape[1]))

@@ -1,6 +1,6 @@
 """What the emulated likelihood is a function of: the parameters, on the scale that suits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,9 +17,16 @@ class Inputs:
     shifts: Array
     origin: Array
     extent: Array
+    whitening: Array | None = None
 
     def __call__(self, features: np.ndarray) -> np.ndarray:
-        return (_logged(features, self.shifts) - self.origin) / self.extent
+        x = (_logged(features, self.shifts) - self.origin) / self.extent
+        return x if self.whitening is None else x @ self.whitening
+
+    def whitened(self, near: np.ndarray) -> "Inputs":
+        """Along the principal axes of these features. A thin ridge then has few long ones."""
+        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(self(near).T)))
+        return replace(self, whitening=axes / np.sqrt(variances.clip(0) + 1e-6))
 
 
 def choose_inputs(

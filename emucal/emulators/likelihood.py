@@ -11,20 +11,22 @@ from functools import partial
 from typing import Annotated
 
 import numpy as np
-from scipy.special import logsumexp, softmax
-from scipy.stats import rankdata
+from scipy.special import softmax
 
 from emucal.emulators.bimodal import in_matching_mode
 from emucal.emulators.chance import Chance, Outliers, fit_chance
 from emucal.emulators.error_sizes import ErrorMixture, LogLikelihood, fit_error_mixture, log_terms
 from emucal.emulators.gaussian import log_hit
 from emucal.emulators.inputs import Inputs, choose_inputs
+from emucal.emulators.joint import JointMoments, fit_joint, most_summaries
+from emucal.emulators.misfit import Misfit
 from emucal.emulators.mixtures import Mixture, fit_shape
 from emucal.emulators.moments import Moments, fit_moments
 from emucal.emulators.protocol import Prediction
 from emucal.emulators.regression import evenly
 from emucal.emulators.stabilising import from_outputs
 from emucal.emulators.summaries import Summaries, fit_summaries, varying
+from emucal.problem.covariance import Scale
 from emucal.problem.inferred import at_typical
 from emucal.problem.problem import MeasuredRuns, Problem
 from emucal.problem.state import Array, stored_as
@@ -43,7 +45,7 @@ class Density:
     """Of the summaries of a run that can match."""
 
     summaries: Summaries
-    moments: Moments
+    moments: Moments | JointMoments
     shape: list[Mixture]
     errors: list[ErrorMixture] = field(default_factory=list)
 
@@ -82,7 +84,7 @@ class Density:
             normals = zip(mixture.weights, mixture.means, mixture.covariances, strict=True)
             added = tolerance**2 * mixture.correlation
             terms = [np.log(w) + hit(mixture, m[:, None], c + added) for w, m, c in normals]
-            total += logsumexp(terms, axis=0)
+            total += np.logaddexp.reduce(terms)
         return total
 
     def size_masses(self, at: Prediction, weights: np.ndarray) -> dict[str, np.ndarray]:
@@ -96,7 +98,7 @@ class Density:
 
     def _over_sizes(self, given: LogLikelihood) -> np.ndarray:
         widest, terms = log_terms(self.errors, self.summaries.stated, given)
-        return sum((logsumexp(each, axis=0) for each in terms), widest)
+        return sum((np.logaddexp.reduce(each) for each in terms), widest)
 
     def _log_hit(
         self,
@@ -116,6 +118,11 @@ class Density:
         margin = np.where(low < high, np.sqrt(np.pi / 2 * stated.diagonal().clip(0)), 0)
         stated = stated * np.where(np.diag(low < high), 0.5, 1)
         centre = mean + shift[members, None] + sd * residuals
+        if isinstance(self.moments, JointMoments):
+            # Where the miss is large, doubt would excuse it, and draw runs far from any other. So
+            # this is the expected log of the likelihood, and not the log of its expectation.
+            hit = log_hit(centre, sd, covariance, stated, low, high)[0]
+            return hit - 0.5 * emulator.sum(axis=0)
         return log_hit(centre, sd, covariance, stated, low - margin, high + margin, emulator)[0]
 
 
@@ -153,11 +160,15 @@ def fit_likelihood(
     *,
     most: int,
     passes: int = 2,
+    added: Scale | None = None,
 ) -> EmulatedLikelihood:
     """Fit to at most `most` of the runs. The `earlier` fit says which are near the match."""
+    misfit = Misfit.of(problem, runs)
+    if _errors_dominate(misfit) and (joint := _fit_jointly(misfit, runs, most, added)):
+        return joint
     features = problem.space.features(runs.positions)
     informed = earlier is not None and earlier.density is not None
-    closeness = earlier(features, 1.0) if earlier and informed else _closeness(problem, runs)
+    closeness = earlier(features, 1.0) if earlier and informed else -misfit.cost
     order = np.argsort(-closeness, kind="stable")
     runs, features = runs[order], features[order]
     problem = at_typical(problem, runs.values[runs.ok])
@@ -183,7 +194,9 @@ def fit_likelihood(
 
     density = outliers = None
     if len(rows) >= _FEWEST and varying(runs.values[rows[: near(len(rows))]]).any():
-        density, outlying = _fit_density(problem, runs[rows], x[rows], near(len(rows)), passes)
+        density, outlying = _fit_density(
+            problem, runs[rows], x[rows], near(len(rows)), passes, added
+        )
         outliers = Outliers(x[rows], outlying) if outlying.sum() >= Outliers.neighbours else None
         good[good] = density.summaries.left_out(problem, runs[good]) < _FAR_IN_THE_REST
         good[rows[outlying]] = False
@@ -195,10 +208,10 @@ def fit_likelihood(
 
 
 def _fit_density(
-    problem: Problem, runs: MeasuredRuns, x: np.ndarray, near: int, passes: int
+    problem: Problem, runs: MeasuredRuns, x: np.ndarray, near: int, passes: int, added: Scale | None
 ) -> tuple[Density, np.ndarray]:
     """The density, and which of the runs are outliers."""
-    summaries = fit_summaries(problem, runs, x, near)
+    summaries = fit_summaries(problem, runs, x, near, added)
     y, rest = summaries(problem, runs), summaries.left_out(problem, runs)
     miss = np.abs(y - np.clip(y, summaries.low, summaries.high)).max(axis=1)
     remoteness = np.maximum(np.maximum(miss, 2 * rest) - _REMOTE, 0) ** 2
@@ -208,14 +221,67 @@ def _fit_density(
     )
     outlying = (rest >= _FAR_IN_THE_REST) | ~followed & (np.abs(residuals).max(axis=1) > _OUTLIER)
     shape = fit_shape(residuals[:near][~outlying[:near]], exact, separable=separable, free=True)
-    density = Density(summaries, moments, shape)
-    if problem.inferred:
-        at = density.predict(x[evenly(near, 100)], 1.0)
-        given = partial(density.log_expected_given, at, 0.0)
-        known = (summaries, runs.values[:near], np.median(at.ensemble + at.emulator, axis=1), given)
-        errors = [fit_error_mixture(problem, name, *known) for name in problem.inferred]
-        density = replace(density, errors=errors)
-    return density, outlying
+    return _with_errors(problem, Density(summaries, moments, shape), runs, x, near, 8), outlying
+
+
+def _with_errors(
+    problem: Problem, density: Density, runs: MeasuredRuns, x: np.ndarray, near: int, most: int
+) -> Density:
+    """With a mixture of at `most` so many sizes for each error that is inferred."""
+    if not problem.inferred:
+        return density
+    at = density.predict(x[evenly(near, 100)], 1.0)
+    given = partial(density.log_expected_given, at, 0.0)
+    noise = np.median(at.ensemble + at.emulator, axis=1)
+    known = (density.summaries, runs.values[:near], noise, given, most)
+    return replace(
+        density, errors=[fit_error_mixture(problem, n, *known) for n in problem.inferred]
+    )
+
+
+def _errors_dominate(misfit: Misfit) -> bool:
+    """Whether every target is a point with an error, and the best replicates differ far less."""
+    problem, order = misfit.problem, np.argsort(misfit.cost, kind="stable")
+    noise, errors = misfit.noise(order)[:6], np.maximum(misfit.squares[order[0]], misfit.least)
+    return bool(
+        len(noise)
+        and (noise.mean(axis=0) < 0.4 * errors).all()
+        and (problem.stated.all() and (problem.low == problem.high).all())
+        and np.isfinite(misfit.cost).sum() >= _FEWEST
+        and most_summaries(problem) <= 250
+    )
+
+
+def _fit_jointly(
+    misfit: Misfit, runs: MeasuredRuns, most: int, added: Scale | None
+) -> EmulatedLikelihood | None:
+    """With so little noise, a run's own `cost` says how near it is."""
+    problem, cost = misfit.problem, misfit.excess
+    order, d = np.argsort(cost, kind="stable"), problem.space.dimension
+    luck = (runs.values - runs.values[misfit.replicate])[order]
+    luck = luck[misfit.replicate[order] != order][:6]
+    runs, features = runs[order], problem.space.features(runs.positions[order])
+    excess, good = cost[order] / (d + 4), int(runs.ok.sum())
+    near = min(max(int((excess < 2).sum()), int(3 * d) + 6), good)
+    count = min(max(int((excess < 10).sum()), near + int(3 * d)), good)
+    inputs = choose_inputs(problem.space, features, near, features[:0], None)
+    inputs = inputs.whitened(features[:near])
+    x, rows = inputs(features), evenly(count, most)
+    problem, near = at_typical(problem, runs.values[runs.ok]), int((rows < near).sum())
+    spread = (x[rows] ** 2).mean(axis=1)
+    remoteness = 1e-4 * (spread**3 + 0.1 * excess[rows] ** 2)
+    summaries, moments = fit_joint(problem, runs[rows], x[rows], remoteness, near, added)
+    # Noise that is shared by many points is small at each, and yet may outweigh their errors.
+    shared = np.mean((luck @ summaries.vectors) ** 2, axis=0).max(initial=0) / 2
+    if shared > 1.5 or (shared > 0.05 and moments.noise.max() > 1.5):
+        return None
+    k = len(summaries.low)
+    normal = Mixture(np.arange(k), np.ones(1), np.zeros((1, k)), np.eye(k)[None])
+    density = _with_errors(problem, Density(summaries, moments, [normal]), runs, x[rows], near, 20)
+    far, known = np.arange(len(x)) >= count, evenly(len(x), 400)
+    chance = fit_chance(x[known], runs.ok[known]) if (~runs.ok[known]).sum() >= 2 else None
+    outliers = Outliers(x, far) if far.sum() >= Outliers.neighbours else None
+    return EmulatedLikelihood(inputs, np.sort(runs.ids[far]), density, chance, outliers)
 
 
 def _can_match(
@@ -249,12 +315,3 @@ def _can_match(
             constant[at] &= best[0, at] | (len(at) == 1 and best[:, at].sum() >= _FEWEST)
         good[good] = best[:, constant].all(axis=1)
     return good
-
-
-def _closeness(problem: Problem, runs: MeasuredRuns) -> np.ndarray:
-    """With no earlier fit: minus the distance from the targets in ranks, which needs no scale."""
-    ranks = rankdata(np.vstack([runs.values[runs.ok], problem.low, problem.high]), axis=0)
-    miss = ranks[:-2] - np.clip(ranks[:-2], ranks[-2], ranks[-1])
-    closeness = np.full(len(runs), -np.inf)
-    closeness[runs.ok] = -(miss**2).mean(axis=1)
-    return closeness

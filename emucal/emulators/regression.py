@@ -66,7 +66,8 @@ class Regression:
         self, x: np.ndarray, *, with_variance: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """The mean and its variance, which is left at 0 unless it is asked for."""
-        x, (mean, variance) = x[:, : self._x.shape[1]], np.zeros((2, len(x)))
+        x, variance = x[:, : self._x.shape[1]], np.zeros(len(x))
+        mean = np.zeros((len(x), *self._y.shape[1:]))
         step = max(_CHUNK // len(self._x), 64)
         for start in range(0, len(x), step):
             at = slice(start, start + step)

@@ -17,18 +17,15 @@ _RUNS_A_REGRESSOR = 20  # or half as many, while the runs are few
 
 def tolerance_scale(
     problem: Problem, emulators: EmulatorSet, runs: MeasuredRuns, region: np.ndarray
-) -> tuple[Scale, np.ndarray]:
-    """The scale on the targets' columns, and the same as a covariance between components.
-
-    An output without noise gets its spread over `region`, a sample of features.
-    """
+) -> Scale:
+    """An output without noise gets its spread over `region`, a sample of features."""
     runs = runs[runs.ok]
     # A column that was constant near the match has no emulator: its least miss is two units.
     gaps = np.abs(problem.gap(runs.values))
     least = np.where(gaps > 0, gaps, np.inf).min(axis=0, initial=np.inf)
     diagonal = np.minimum(runs.values.var(axis=0) if len(runs) else 0, (least / 2) ** 2)
     if not emulators.components:
-        return Scale(diagonal), np.zeros(0)
+        return Scale(diagonal)
     near = emulators.nearest[: max(10, len(emulators.ids) // 8)]
     sd = np.sqrt(emulators.at_runs.ensemble[:, near].mean(axis=1))
     sd *= np.minimum(np.sqrt(np.mean(emulators.residuals**2, axis=0)), 1.5)
@@ -62,7 +59,7 @@ def tolerance_scale(
         diagonal[columns] = np.where(unit > 0, floor * unit**2, diagonal[columns])
         middle = between[block] - floor * np.eye(len(at))
         terms.append(LowRank(columns, unit[:, None] * vectors, middle))
-    return Scale(diagonal, terms), between
+    return Scale(diagonal, terms)
 
 
 def _informed(

@@ -11,7 +11,7 @@ import numpy as np
 from emucal.emulators.reduction import informative
 from emucal.emulators.stabilising import MOST_UNREDUCED, at_targets, choose_transforms, stabilised
 from emucal.emulators.transforms import Transform
-from emucal.problem.covariance import stated_times
+from emucal.problem.covariance import Scale, stated_times
 from emucal.problem.problem import MeasuredRuns, Problem
 from emucal.problem.state import Array
 
@@ -49,20 +49,23 @@ class Summaries:
         return np.linalg.norm((t - t @ self.vectors @ self.loadings) * self.reduced, axis=1)
 
     def _centred(self, problem: Problem, runs: MeasuredRuns) -> np.ndarray:
-        return stabilised(problem, self.transforms, _dithered(runs, self.counts)) - self.centre
+        return stabilised(problem, self.transforms, dithered(runs, self.counts)) - self.centre
 
 
-def fit_summaries(problem: Problem, runs: MeasuredRuns, x: np.ndarray, near: int) -> Summaries:
+def fit_summaries(
+    problem: Problem, runs: MeasuredRuns, x: np.ndarray, near: int, added: Scale | None = None
+) -> Summaries:
     """`runs` are good ones, of which the first `near` are near. `x` are their inputs."""
     point, varies = problem.low == problem.high, varying(runs.values[:near])
     counts = (problem.stated == 0) & varies & (runs.values == runs.values.round()).all(axis=0)
-    values = _dithered(runs, counts)
+    values = dithered(runs, counts)
     transforms = choose_transforms(problem, x, values, counts, near)
     t = stabilised(problem, transforms, values)
     centre, slope = at_targets(problem, transforms, t[:near])
     t -= centre
 
-    exact, ranges = point & (problem.stated == 0), np.flatnonzero(~point & varies)
+    added = added or Scale(np.zeros(len(point)))
+    exact, ranges = point & (problem.stated + added.sd == 0), np.flatnonzero(~point & varies)
     blocks, reduced = [], np.zeros(len(point), dtype=bool)
     for chosen in (exact & varies, point & ~exact & varies):
         if chosen.sum() <= MOST_UNREDUCED:
@@ -80,7 +83,7 @@ def fit_summaries(problem: Problem, runs: MeasuredRuns, x: np.ndarray, near: int
     y = t @ vectors
     unit = _typical(y, y - np.clip(y, low, high))
     jacobian = slope[:, None] * vectors / unit
-    stated = jacobian.T @ stated_times(problem, jacobian)
+    stated = jacobian.T @ stated_times(problem, jacobian) + added.between(jacobian)
     targets = (blocks[0].shape[1], low / unit, high / unit, stated)
     left_out = _left_out(t, y / unit, reduced, slope * problem.stated)
     return Summaries(transforms, counts, centre, vectors / unit, *targets, *left_out)
@@ -110,7 +113,7 @@ def _typical(y: np.ndarray, miss: np.ndarray) -> np.ndarray:
     return np.maximum(medians.max(axis=0) / 0.675, 0.02 * y.std(axis=0)) + 1e-300
 
 
-def _dithered(runs: MeasuredRuns, counts: np.ndarray) -> np.ndarray:
+def dithered(runs: MeasuredRuns, counts: np.ndarray) -> np.ndarray:
     """Spread each count over its unit, by the run's id, so that its chance becomes a density."""
     if not counts.any():
         return runs.values

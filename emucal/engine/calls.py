@@ -24,11 +24,11 @@ from emucal.search.optimize import optimize as search_stage
 # Raise one whenever the stage's working state changes its shape or its meaning. A call that began
 # under another version keeps its runs, which the stage sees as `History.inherited`.
 _VERSIONS = {
-    "calibrate": 3,
-    "emulated waves": 2,
+    "calibrate": 4,
+    "emulated waves": 3,
     "plain waves": 1,
     "ensemble_size": 1,
-    "guided": 3,
+    "guided": 4,
     "rejection": 1,
     "smc": 1,
     "mcmc": 1,

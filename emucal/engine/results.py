@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from emucal.emulators.misfit import without_huge
 from emucal.engine.engine import Engine
 from emucal.engine.seeds import SEED_IGNORED, Replicates
 from emucal.errors import NoMatch
@@ -46,7 +47,7 @@ def posterior(engine: Engine, result: State, measured: MeasuredRuns | None = Non
     """`measured` saves reading the runs again. It must have been read after the result."""
     sample, origin = from_state(Sample, result["posterior"]), result["origins"]["posterior"]
     runs = engine.measured() if measured is None else measured
-    return Posterior(engine.problem, runs, sample, origin)
+    return Posterior(engine.problem, without_huge(engine.problem, runs), sample, origin)
 
 
 def latest_posterior(engine: Engine) -> Posterior | None:

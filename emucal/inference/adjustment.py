@@ -49,10 +49,7 @@ def _misses(problem: Problem, values: np.ndarray, scale: Scale, tolerance: float
     chosen = np.flatnonzero(single & (scale.diagonal > 0))
     view = np.hstack([np.arange(len(single))[:, None] == chosen, *blocks]).astype(float)
 
-    loose = (view.T * scale.diagonal) @ view
-    for term in scale.terms:
-        part = view[term.columns].T @ term.vectors
-        loose += part @ term.middle @ part.T
+    loose = scale.between(view)
     unit = np.sqrt(loose.diagonal())
     view, loose = view / unit, tolerance**2 * loose / np.outer(unit, unit)
     gain = np.linalg.solve(loose + view.T @ stated_times(problem, view), loose).T

@@ -30,8 +30,8 @@ def correct(
     likelihood: EmulatedLikelihood,
     forecast: Forecast,
     reaches: Callable[[np.ndarray], np.ndarray],
-) -> tuple[Correction, float] | None:
-    """The weights and their tolerance; None if the emulators have nothing to correct with.
+) -> tuple[Correction, float, np.ndarray] | None:
+    """The weights, their tolerance and their log raking; None with nothing to correct with.
 
     `reaches` says where runs could be proposed.
     """
@@ -57,7 +57,9 @@ def correct(
         normalised(log_weights),
     )
     draws, draw_weights = emulated.weighted_draws(runs.positions, log_weights, reaches)
-    log_weights += _raking(features, weights, space.features(draws), draw_weights)
+    raking = np.zeros(len(pool.runs))
+    raking[kept] = _raking(features, weights, space.features(draws), draw_weights)
+    log_weights += raking[kept]
 
     # × K_ε / L_ε
     residuals = density.residuals(x, density.summaries(problem, runs), with_variance=False)
@@ -76,9 +78,8 @@ def correct(
         at.emulator / variance_factor / (at.ensemble + density.summaries.target_variance[:, None])
     )
     checks = (forecast.runs, forecast.error_ratio, float(weights @ shares.mean(axis=0)))
-    return Correction(final, likelihood, variance_factor, float(left), *checks), float(
-        tolerances[best]
-    )
+    correction = Correction(final, likelihood, variance_factor, float(left), *checks)
+    return correction, float(tolerances[best]), raking
 
 
 def _truncated(log_weights: np.ndarray) -> np.ndarray:
@@ -122,4 +123,5 @@ def _raking(
         value = logsumexp(tilted) + ridge * tilt @ tilt / 2
         return value, normalised(tilted) @ excess + ridge * tilt
 
-    return excess @ minimize(loss, np.zeros(excess.shape[1]), jac=True, method="L-BFGS-B").x
+    tilted = excess @ minimize(loss, np.zeros(excess.shape[1]), jac=True, method="L-BFGS-B").x
+    return tilted - logsumexp(log_weights + tilted)

@@ -10,10 +10,10 @@ import numpy as np
 
 from emucal.inference.kernel import Tolerance, effective_size, ess_goal, log_kernel, normalised
 from emucal.inference.moves import MoveProposal, Moves
-from emucal.inference.noise import measure_scale
 from emucal.inference.proposal import systematic
 from emucal.inference.sample import Sample
 from emucal.inference.smc import smc
+from emucal.inference.unit import measure_scale
 from emucal.inference.weights import PooledRuns, unmatched
 from emucal.matching.population import within
 from emucal.matching.region import NROY

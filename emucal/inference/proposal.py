@@ -13,14 +13,11 @@ from scipy.optimize import brentq
 
 from emucal.inference.kernel import effective_size, normalised
 from emucal.matching.envelope import Envelope
-from emucal.matching.region import NROY
-from emucal.problem.space import Space
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
 
-_EDGE = 0.8  # of the outer cutoff; a match beyond it moves the cutoff out
-_TRIAL = 2500
-_TRIAL_ESS = 300
+_TRIAL = 1500
+_TRIAL_ESS = 200
 _MOST_TRIALS = 8
 
 
@@ -35,25 +32,16 @@ class Thinning:
         return np.log(self.candidates) + capped
 
 
-def within_outer_cutoff(
-    space: Space, nroy: NROY, slack: float, positions: np.ndarray
-) -> np.ndarray:
-    """Where guided rounds may propose: `slack` multiplies every wave's outer cutoff."""
-    near = nroy.rule.near(space, positions, slack)
-    near[near] = space.allowed(positions[near])
-    return near
+def adapt(
+    log_f: LogDensity, start: Envelope, base: Envelope, runs: np.ndarray, rng: np.random.Generator
+) -> Envelope:
+    """Move an envelope towards f in tempered steps. `base`, which covers f, keeps a share.
 
-
-def slack_for(outer_scores: np.ndarray) -> float:
-    """The least that leaves these matches well inside, where the waves have cut too close.
-
-    A plain region stays shut, as its score is infinite outside.
+    A narrow f would not be found from afar, so it also starts from the likeliest of the `runs`.
     """
-    return max(1.0, outer_scores[np.isfinite(outer_scores)].max(initial=0) / _EDGE)
-
-
-def adapt(log_f: LogDensity, start: Envelope, base: Envelope, rng: np.random.Generator) -> Envelope:
-    """Move an envelope towards f in tempered steps. `base`, which covers f, keeps a share."""
+    if len(runs):
+        best = runs[np.argsort(-log_f(runs), kind="stable")[: 10 + 3 * runs.shape[1]]]
+        start = Envelope.blend((0.6, start), (0.4, Envelope.around(best, len(best))))
     for _ in range(_MOST_TRIALS):
         envelope = Envelope.blend((0.8, start), (0.2, base))
         points = envelope.draw(_TRIAL, rng)

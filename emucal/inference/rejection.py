@@ -3,7 +3,7 @@
 import numpy as np
 
 from emucal.inference.kernel import Tolerance
-from emucal.inference.noise import measure_scale
+from emucal.inference.unit import measure_scale
 from emucal.inference.weights import conclude
 from emucal.matching.population import draw
 from emucal.matching.region import NROY

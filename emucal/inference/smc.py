@@ -7,8 +7,8 @@ import numpy as np
 
 from emucal.inference.kernel import Tolerance, ess_goal
 from emucal.inference.moves import MoveProposal, Moves
-from emucal.inference.noise import measure_scale
 from emucal.inference.proposal import thin
+from emucal.inference.unit import measure_scale
 from emucal.inference.weights import PooledRuns, conclude, extended_total, round_size
 from emucal.matching.population import within
 from emucal.matching.region import NROY

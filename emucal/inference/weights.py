@@ -25,6 +25,7 @@ from emucal.inference.kernel import (
 )
 from emucal.inference.sample import Sample
 from emucal.matching.no_match import advice, describe_miss, far_off, no_match, none_good
+from emucal.matching.search import Search
 from emucal.problem.covariance import Scale
 from emucal.problem.problem import MeasuredRuns, Problem
 from emucal.problem.stage import Batch, Done, History, State
@@ -126,7 +127,8 @@ def unmatched(history: History, scale: Scale, tolerance: float, ess: float) -> S
     if not runs.ok.any():
         return no_match(none_good(problem, len(runs)), [])
     # With K normalised, even hopeless runs would share a weight of 1 between them.
-    if missed := far_off(problem, runs, max(tolerance, 1) * scale.sd):
+    missed = far_off(problem, runs, max(tolerance, 1) * scale.sd)
+    if missed and (not history.count("wave") or Search(history).settled):
         lines = [describe_miss(problem, runs, name) for name in missed]
         return no_match(
             "\n".join(["No run fits the targets.", *lines, advice(problem, missed)]), missed

@@ -1,7 +1,6 @@
 """Implausibility: I = gap / sqrt(V_observation + V_discrepancy + V_ensemble + V_emulator)."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Annotated
 
 import numpy as np
@@ -75,17 +74,14 @@ class Screen:
         joint = [test for test in joint if test.inflation <= _MOST_JOINT_INFLATION]
         return cls(emulators, cutoff, outer_factor, wider, joint, _LEAST_VIABLE)
 
-    @cached_property
-    def components(self) -> list[Component]:
-        return [component for component in self.emulators.components if component.valid]
-
     def scores(self, features: np.ndarray) -> list[tuple[list[str], np.ndarray]]:
         """For each test, the targets that it belongs to and its score at every point."""
         x, components = self.emulators.inputs(features), self.emulators.components
-        scores = [(c.targets, self._score(c, *c.emulator.predict(x))) for c in self.components]
+        at = {i: np.array(c.emulator.predict(x)) for i, c in enumerate(components) if c.valid}
+        scores = [(components[i].targets, self._score(components[i], *at[i])) for i in at]
         for test in self.joint:
             names = dict.fromkeys(name for i in test.at for name in components[i].targets)
-            scores.append((list(names), self._joint_score(x, test)))
+            scores.append((list(names), self._joint_score([at[i] for i in test.at], test)))
         if self.emulators.viability is not None:
             scores.append(([FAILURES], self._viability_score(features)))
         return scores
@@ -97,10 +93,13 @@ class Screen:
     def passes(self, features: np.ndarray, bound: float) -> np.ndarray:
         """`worst(features) < bound`, dropping candidates test by test."""
         x, alive = self.emulators.inputs(features), np.arange(len(features))
-        for c in self.components:
-            alive = alive[self._score(c, *c.emulator.predict(x[alive])) < bound]
+        at = np.zeros((len(self.emulators.components), 3, len(x)))
+        for i, c in enumerate(self.emulators.components):
+            if c.valid:
+                at[i][:, alive] = prediction = np.array(c.emulator.predict(x[alive]))
+                alive = alive[self._score(c, *prediction) < bound]
         for test in self.joint:
-            alive = alive[self._joint_score(x[alive], test) < bound]
+            alive = alive[self._joint_score([at[i][:, alive] for i in test.at], test) < bound]
         if self.emulators.viability is not None and bound <= 2 * self.cutoff:
             alive = alive[self._viability_score(features[alive]) < bound]
         passed = np.zeros(len(features), dtype=bool)
@@ -120,10 +119,10 @@ class Screen:
         viable = np.maximum(self.emulators.viable(features), self.least_viable**2)
         return self.cutoff * np.log(viable) / np.log(self.least_viable)
 
-    def _joint_score(self, x: np.ndarray, test: Joint) -> np.ndarray:
+    def _joint_score(self, predictions: list[np.ndarray], test: Joint) -> np.ndarray:
         """The Mahalanobis distance, scaled so that its chi-square's tail falls at the cutoff."""
         components = [self.emulators.components[i] for i in test.at]
-        mean, ensemble, emulator = np.stack([c.emulator.predict(x) for c in components], axis=1)
+        mean, ensemble, emulator = np.stack(predictions, axis=1)
         target = np.array([c.low for c in components])
         added = self.emulators.stated[np.ix_(test.at, test.at)].copy()
         wider = [max(c.stated_below, c.stated_above) + c.truncation for c in components]

@@ -17,9 +17,7 @@ def no_match(message: str, targets: list[str]) -> State:
     return {"message": message, "targets": targets}
 
 
-def explain_empty(
-    problem: Problem, runs: MeasuredRuns, rule: WaveRule, best: Population, remark: str = ""
-) -> State:
+def explain_empty(problem: Problem, runs: MeasuredRuns, rule: WaveRule, best: Population) -> State:
     """Blame the targets that rule out the least implausible point, if they are in a conflict."""
     space = problem.space
     point = best.points[[rule.score(space, best.points).argmin()]]
@@ -36,7 +34,7 @@ def explain_empty(
     doubtful = [name for name in blamed if name not in alone or alone[name].min() >= rule.cutoff]
     # Among targets that are emulated together, only the runs can single one out.
     doubtful = [name for name in far_off(problem, runs) if name in blamed] or doubtful
-    return explain(problem, runs, blamed, doubtful, point, scores, remark)
+    return explain(problem, runs, blamed, doubtful, point, scores)
 
 
 def cures(problem: Problem, runs: MeasuredRuns, rule: WaveRule, names: Sequence[str]) -> list[str]:
@@ -69,11 +67,10 @@ def explain(
     doubtful: list[str],
     point: np.ndarray,
     scores: dict[str, float],
-    remark: str = "",
 ) -> State:
     """`scores` are the targets' implausibilities at `point`, the least implausible one.
 
-    The `doubtful` ones may be out of reach even on their own. `remark` is a remark on `point`.
+    The `doubtful` ones may be out of reach even on their own.
     """
     named = [name for name in blamed if name in problem.targets]
     missed = out_of_reach(problem, runs, [name for name in named if name in doubtful])
@@ -89,7 +86,7 @@ def explain(
         lines = [none_good(problem, len(runs))]
     where = problem.space.frame(point).iloc[0].items()
     at = ", ".join(f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}" for k, v in where)
-    lines.append(f"The least implausible point is {at}. {remark}".strip())
+    lines.append(f"The least implausible point is {at}.")
     lines.append(advice(problem, missed or named))
     return no_match("\n".join(["Nothing in the prior fits the targets.", *lines]), missed or named)
 

@@ -1,6 +1,6 @@
 """Finding a region, however small: by rejection, or by subset simulation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -15,7 +15,7 @@ _MOST_DRAWS = 100_000
 _ENOUGH = 300  # survivors of rejection; with fewer, subset simulation is cheaper and as exact
 _KEPT = 0.2  # of the population, at each level
 _MOST_LEVELS = 60
-_HINTS = 20
+_HINTS, _ADAPTATIONS = 20, 5
 _HINT_SDS = (0.0004, 0.003, 0.02, 0.1, 0.5)  # in normal scores
 
 
@@ -97,22 +97,30 @@ def around(
     space: Space, rule: Rule, hints: np.ndarray, rng: np.random.Generator
 ) -> Population | None:
     """By importance sampling. Subset simulation follows broad slopes, and can miss a well."""
-    z = normal_scores(hints[np.argsort(rule.score(space, hints), kind="stable")[:_HINTS]])
+    scores = rule.score(space, hints)
+    z = normal_scores(hints[np.argsort(scores, kind="stable")[:_HINTS]])
     unit = np.tile(np.eye(space.dimension), (len(z), 1, 1))
     start = Envelope.blend(*((1, Envelope(np.ones(len(z)), z, sd * unit)) for sd in _HINT_SDS))
-    envelope, population = start, None
-    for _ in range(3):
-        points = envelope.draw(_CHUNK, rng)
-        points = points[within(space, rule, points, rule.cutoff)]
-        if not len(points):
+    start = Envelope.blend((0.5, start), (0.5, Envelope.prior(space.dimension)))
+    envelope, inside, population = start, hints[scores < rule.cutoff], None
+    for _ in range(_ADAPTATIONS):
+        if len(inside) > 2 * space.dimension:
+            fitted = Envelope.around(inside, len(np.unique(inside, axis=0)))
+            wider = replace(fitted, factors=1.5 * fitted.factors)
+            envelope = Envelope.blend((0.45, fitted), (0.3, wider), (0.25, start))
+        points = envelope.draw(_CHUNK // 2, rng)
+        passed = within(space, rule, points, rule.cutoff)
+        if not passed.any():
             break
-        weights = np.exp(-envelope.log_density(points)) / space.allowed_share
-        volume, terms = weights.sum() / _CHUNK, np.pad(weights, (0, _CHUNK - len(points)))
-        chosen = rng.choice(points, SIZE, p=weights / weights.sum())
-        chosen = spread(space, rule, rule.cutoff, chosen, SIZE, rng)
-        population = Population(chosen, float(volume), float(terms.std() / np.sqrt(_CHUNK)))
-        envelope = Envelope.blend((0.8, Envelope.around(chosen, SIZE / 2)), (0.2, start))
-    return population
+        weights = np.where(passed, np.exp(-envelope.log_density(points)), 0) / space.allowed_share
+        inside = rng.choice(points, SIZE, p=weights / weights.sum())
+        error = float(weights.std() / np.sqrt(len(points)))
+        population = Population(inside, min(float(weights.mean()), 1.0), error)
+        if error < 0.05 * population.volume:
+            break
+    if population is None:
+        return None
+    return replace(population, points=spread(space, rule, rule.cutoff, inside, SIZE, rng, steps=4))
 
 
 def _affordable(space: Space) -> int:

@@ -8,22 +8,41 @@ import numpy as np
 from pydantic import Field
 
 from emucal.emulators.emulator_set import EmulatorSet
+from emucal.emulators.likelihood import EmulatedLikelihood
 from emucal.matching.implausibility import Screen
 from emucal.matching.plain_rules import Box, Cells
 from emucal.problem.space import Space
 
 
 @dataclass(frozen=True)
+class Contour:
+    """Where the emulated log likelihood, with the emulators' variance, is near its peak."""
+
+    likelihood: EmulatedLikelihood
+    variance_factor: float
+    tolerance: float
+    peak: float
+    depth: float  # below the peak
+
+    def ratio(self, features: np.ndarray) -> np.ndarray:
+        """The distance from the peak over that of the edge, were the posterior normal."""
+        log_l = self.likelihood(features, self.variance_factor, self.tolerance)
+        return np.sqrt(np.maximum(self.peak - log_l, 0) / self.depth)
+
+
+@dataclass(frozen=True)
 class WaveRule:
     """The waves' screens, oldest first. With none, it is the whole prior.
 
-    `stretch` divides every score, to take in matches that were found beyond the edge.
+    `stretch` divides every score, to take in matches that were found beyond the edge. After
+    ABC, the `contour` narrows the region further, but has no say in where later runs may go.
     """
 
     screens: list[Screen] = field(default_factory=list)
     cutoff: float = 3.0
     stretch: float = 1.0
     kind: Literal["emulated"] = "emulated"
+    contour: Contour | None = None
 
     @classmethod
     def of(cls, emulator_sets: Iterable[EmulatorSet], cutoff: float = 3.0) -> "WaveRule":
@@ -38,20 +57,31 @@ class WaveRule:
             self, screens=self.screens + [Screen.of(b, self.cutoff) for b in emulator_sets]
         )
 
+    def holding(self, space: Space, positions: np.ndarray) -> "WaveRule":
+        """Stretched until these are well inside."""
+        scores = replace(self, stretch=1.0).score(space, positions) if len(positions) else 0
+        return replace(self, stretch=max(self.stretch, float(np.max(scores)) / self.cutoff / 0.9))
+
     def score(self, space: Space, positions: np.ndarray) -> np.ndarray:
         features = space.features(positions)
         scores = [screen.worst(features) for screen in self.screens] or [np.zeros(len(positions))]
         outer = [
             score / screen.outer_factor for score, screen in zip(scores, self.screens, strict=False)
         ]
-        return np.max([scores[-1], *outer], axis=0) / self.stretch
+        worst = np.max([scores[-1], *outer], axis=0) / self.stretch
+        return (
+            np.maximum(worst, self.cutoff * self.contour.ratio(features)) if self.contour else worst
+        )
 
     def passes(self, space: Space, positions: np.ndarray, bound: float) -> np.ndarray:
         if not self.screens:
             return np.ones(len(positions), dtype=bool)
-        features, bound = space.features(positions), bound * self.stretch
-        passed = self.screens[-1].passes(features, bound)
-        return self._sift(self.screens[:-1], features, passed, bound)
+        features = space.features(positions)
+        passed = self.screens[-1].passes(features, bound * self.stretch)
+        passed = self._sift(self.screens[:-1], features, passed, bound * self.stretch)
+        if self.contour and passed.any():
+            passed[passed] = self.cutoff * self.contour.ratio(features[passed]) < bound
+        return passed
 
     def near(self, space: Space, positions: np.ndarray, slack: float = 1.0) -> np.ndarray:
         """Within every wave's outer cutoff: the points that later runs could still let in."""

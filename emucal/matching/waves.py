@@ -1,7 +1,7 @@
 """Emulated history matching: design, run, fit, validate, screen, and again."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,28 +9,28 @@ from scipy.spatial import KDTree
 
 from emucal.emulators.emulator import fit_emulator
 from emucal.emulators.emulator_set import VARIANCE_TERMS, EmulatorSet, fit_emulators
+from emucal.emulators.misfit import without_huge
 from emucal.emulators.protocol import Fitter
 from emucal.matching.designs import latin_hypercube, maximin
-from emucal.matching.empty_region import UNTESTED, best_fits, is_tested, least_implausible
 from emucal.matching.implausibility import Screen
 from emucal.matching.no_match import explain_empty
-from emucal.matching.population import Population, around, survey
+from emucal.matching.population import Population, survey
 from emucal.matching.region import NROY
 from emucal.matching.rules import WaveRule
+from emucal.matching.search import Search, search_plan
 from emucal.problem.inferred import at_widest
 from emucal.problem.problem import MeasuredRuns, Problem
 from emucal.problem.space import Space
-from emucal.problem.stage import Done, History, Plan
+from emucal.problem.stage import Done, History, Plan, State
 from emucal.problem.stage_names import stage_kind
 from emucal.problem.state import from_state, to_state
 
 _MOST_TRAINING = 400
 STILL_SHRINKING = 0.9  # a wave that leaves more of the region than this has done nothing
-REOPENED = 2.0  # a region that grew by this factor has not settled
-_WORTH_A_WAVE = 0.5  # the same before ABC, whose rounds also refit and yield particles besides
-_BEFORE_ABC = 0.4  # of the budget: the most that a third wave, or a later one, may bring them to
+_REOPENED = 2.0  # a region that grew by this factor has not settled
+_SEARCH_ENDS = 0.55  # of the budget
 _SMALL_SHARE = 0.05  # of the denominator; below it, a perfect emulator would change little
-_MOST_EMPTY = 6  # waves in a row, should the least implausible point keep moving
+UNSETTLED = "the search had not settled"
 _STORED_POINTS = 600  # points of a region that are stored, to see how many survive the next wave
 
 
@@ -40,12 +40,13 @@ class Wave:
 
     screen: Screen
     row: dict[str, Any]
+    stretch: float = 1.0
 
 
 def rule_after(waves: Sequence[Wave]) -> WaveRule:
     """A wave that left nothing binds no later one: it is put to the test, and replaced."""
     kept = [wave.screen for wave in waves if wave.row["volume"] > 0 or wave is waves[-1]]
-    return WaveRule(kept, waves[-1].screen.cutoff)
+    return WaveRule(kept, waves[-1].screen.cutoff, waves[-1].stretch)
 
 
 def wave_size(space: Space, budget: int) -> int:
@@ -61,59 +62,103 @@ def emulated_waves(
     before_abc: bool = False,
     fit: Fitter = fit_emulator,
 ) -> Plan | Done:
-    problem, space, runs = history.problem, history.problem.space, history.measured
-    problem = at_widest(problem, runs)
+    """A wave is either spread over the region, or is the short batches of a search."""
+    history = (
+        history
+        if before_abc
+        else replace(history, measured=without_huge(history.problem, history.measured))
+    )
+    space, runs = history.problem.space, history.measured
     budget = history.budget // 2 if before_abc else history.budget
-    size, left = min(history.filled(wave_size(space, budget)), budget), budget - history.used
+    size = min(history.filled(wave_size(space, budget)), budget)
     if not history.used:
         plan = _first_wave(history, size)
         return plan if start is None else _seeded(history, plan, start)
 
     stored = [wave for batch in history.batches for wave in batch.state.get("waves", [])]
     waves = [history.remember(("wave", i), from_state, Wave, w) for i, w in enumerate(stored)]
-    points = np.array(history.batches[-1].state.get("points", []) if history.batches else [])
-    # The newest batch has yet to be learnt from, and so have the waves of another version.
-    inherited = [batch for batch in history.inherited if stage_kind(batch.stage) == "wave"]
-    for batch in history.batches[-1:] or inherited:
-        seen = runs if len(waves) + 1 == history.count("wave") else runs[runs.ids <= batch.ids[-1]]
-        older = WaveRule([wave.screen for wave in waves if wave.row["volume"] > 0], cutoff)
-        training = training_runs(space, seen, older.outer_score(space, seen.positions))
-        emulators = fit_emulators(problem, training, fit=fit).with_floor(seen)
-        rule = older.with_waves([emulators])
-        population = survey(space, rule, history.rng, seen.positions)
-        if population.volume == 0 and emulators.components:
-            hints = best_fits(space, emulators, seen)
-            population = around(space, rule, hints, history.rng) or population
-        row, emulator_share = _describe(problem, emulators, population, len(batch.ids))
-        waves.append(Wave(rule.screens[-1], row))
-        before, points = points, population.points[:_STORED_POINTS]
-    rows = [wave.row for wave in waves]
+    last = history.batches[-1].state if history.batches else {}
+    # With nothing left of the prior there is nothing else to do, but ABC needs a part of the runs.
+    lost = len(waves) > 1 and waves[-1].row["volume"] == 0
+    end = int(history.budget * ((0.8 if before_abc else 1) if lost else _SEARCH_ENDS))
+    if "search" in last and (plan := _search(history, len(waves) + 1, end)):
+        return plan
 
-    reason, tested = None, True
-    if population.volume == 0:
-        tested = is_tested(space, rule, population, runs.positions)
-        empty = next((i for i, row in enumerate(rows[::-1]) if row["volume"] > 0), len(rows))
-        if (tested and empty > 1) or empty >= _MOST_EMPTY:
+    problem, older = at_widest(history.problem, runs), WaveRule([], cutoff)
+    older = replace(older, screens=[wave.screen for wave in waves if wave.row["volume"] > 0])
+    training = training_runs(space, runs, older.outer_score(space, runs.positions))
+    emulators = fit_emulators(problem, training, fit=fit).with_floor(runs)
+    search, rule = Search(history) if runs.ok.any() else None, older.with_waves([emulators])
+    if search:  # a run that matches is never outside the region
+        rule = rule.holding(space, runs.positions[list(filter(search.fits, search.centres(1)))])
+    population = survey(space, rule, history.rng, runs.positions)
+    made = sum(len(b.ids) for b in history.every_batch if stage_kind(b.stage) == "wave")
+    made -= sum(wave.row["runs"] for wave in waves)
+    row, emulator_share = _describe(problem, emulators, population, made)
+    waves.append(Wave(rule.screens[-1], row, rule.stretch))
+    rows, empty = [wave.row for wave in waves], population.volume == 0
+
+    state = {"waves": [to_state(waves[-1])], "points": population.points[:_STORED_POINTS]}
+    state["budget"], left = history.budget, budget - history.used
+    if empty and len(rows) > 1:
+        end = int(history.budget * (0.8 if before_abc else 1))
+    if plan := _search(history, len(rows) + 1, end):
+        return replace(plan, state=plan.state | state, volume=population.volume or None)
+
+    reason = None
+    if empty:
+        # The claim is believed once two waves agree, but never by a budget that has just grown.
+        size, left = history.filled(size // 2), end - history.used
+        if len(rows) > 1 and rows[-2]["volume"] == 0 and not _grew(history):
             reason = "the region is empty"
-        # A test needs fewer runs than a wave. It may take half of ABC's, which needs a region.
-        size, left = history.filled(size // 2), left + (history.budget - budget) // 2
+        left = max(left, min(size, history.left - 1)) if _grew(history) else left
+    elif before_abc and search:
+        reason = "the search settled" if search.settled else UNSETTLED
     elif len(rows) > 1 and rows[-2]["volume"] > 0:
-        kept = _least_kept(space, older, before, rule, population.points)
-        reason = _stop_reason(len(rows), kept, emulator_share, before_abc)
-        if before_abc and history.used + size > _BEFORE_ABC * history.budget:
-            left = 0
-    if reason is None and (left < size / 2 or history.count("abc")):
+        before = next(b.state["points"] for b in history.batches[::-1] if "points" in b.state)
+        older = replace(older, stretch=waves[-2].stretch)
+        kept = _least_kept(space, older, np.array(before), rule, population.points)
+        reason = _stop_reason(len(rows), kept, emulator_share)
+    if reason is None and (left < max(size / 2, 1) or history.count("abc")):
         reason = "ABC needs the rest of the budget" if before_abc else "the budget is spent"
     if reason is None:
         positions = _design(history, rule, population, left if left < 1.5 * size else size)
-        state = {"waves": [to_state(wave) for wave in waves[len(stored) :]], "points": points}
         return Plan(f"wave {len(rows) + 1}", positions, state, population.volume or None)
+    if empty and search and not search.settled:
+        rule, reason = rule.holding(space, runs.positions[[search.best]]), UNSETTLED
+        population = survey(space, rule, history.rng, runs.positions)
+        row["volume"] = population.volume
     result = {"region": to_state(NROY(rule, population, rows, reason))}
     if population.volume == 0:
-        result["no_match"] = explain_empty(
-            problem, runs, rule, population, "" if tested else UNTESTED
-        )
+        result["no_match"] = explain_empty(problem, runs, rule, population)
     return Done(result, population.volume)
+
+
+def resumed_search(history: History) -> Plan | None:
+    """A larger budget lets a search that was cut short go on, between the rounds of ABC."""
+    if "search" not in history.batches[-1].state and not _grew(history):
+        return None
+    number = sum(len(batch.state.get("waves", [])) for batch in history.batches) + 1
+    spent = history.used - sum(len(b.ids) for b in history.every_batch if "wave" in b.stage)
+    return _search(history, number, int(spent + _SEARCH_ENDS * (history.budget - spent)))
+
+
+def _grew(history: History) -> bool:
+    """Whether the budget is larger than when the last batch was planned."""
+    last = history.batches[-1].state if history.batches else {"budget": 0}
+    return last.get("budget", history.budget) < history.budget
+
+
+def _search(history: History, number: int, end: int) -> Plan | None:
+    """The next batch of the search, if it has one before the call has made `end` runs."""
+    made = sum(len(batch.ids) for batch in history.batches if "search" in batch.state)
+    if history.used >= end or not history.measured.ok.any():
+        return None
+    positions, centres = search_plan(history, made, made + end - history.used)
+    state: State = {"search": centres, "budget": history.budget}
+    return (
+        Plan(f"wave {number} search", positions[: history.left], state) if len(positions) else None
+    )
 
 
 def training_runs(space: Space, runs: MeasuredRuns, outer_score: np.ndarray) -> MeasuredRuns:
@@ -160,18 +205,16 @@ def _seeded(history: History, plan: Plan, start: np.ndarray) -> Plan:
 def _design(history: History, rule: WaveRule, population: Population, n: int) -> np.ndarray:
     """Maximin among the survivors, thinned where runs tend to fail.
 
-    If there are none, half go to the very least implausible points, and half among the rest.
+    If there are none, the runs are spread over the prior, in case the search has missed a place.
     """
     space, emulators = history.problem.space, rule.emulator_sets[-1]
-    features = space.features(population.points)
+    points = population.points if population.volume else space.draw(8 * n, history.rng)
+    features = space.features(points)
     order = history.rng.random(len(features)) / np.maximum(emulators.viable(features), 0.01) ** 2
     # Few candidates a point: with many, maximin would choose only the region's outer corners.
     pool = np.argsort(order)[: 8 * n]
     known = space.features(history.measured.of(emulators.ids).positions)
-    design = population.points[pool[maximin(features[pool], n, known)]]
-    if population.volume == 0:
-        design[n // 2 :] = least_implausible(space, rule, population, n - n // 2)
-    return design
+    return points[pool[maximin(features[pool], n, known)]]
 
 
 def _least_kept(
@@ -190,13 +233,11 @@ def _least_kept(
     return float(survive.mean() / were_in.mean() * np.exp(-2 * error))
 
 
-def _stop_reason(waves: int, kept: float, emulator_share: float, before_abc: bool) -> str | None:
+def _stop_reason(waves: int, kept: float, emulator_share: float) -> str | None:
     if emulator_share < _SMALL_SHARE:
         return "the emulators' variance is small beside the other terms"
-    if waves > 2 and STILL_SHRINKING < kept < REOPENED:
+    if waves > 2 and STILL_SHRINKING < kept < _REOPENED:
         return "the region stopped shrinking"
-    if before_abc and kept > _WORTH_A_WAVE:
-        return "another wave would cost ABC more than it saves"
     return None
 
 

@@ -36,6 +36,14 @@ class Scale:
         terms = [replace(term, vectors=tolerance * term.vectors) for term in self.terms]
         return Scale(tolerance**2 * self.diagonal, terms if tolerance > 0 else [])
 
+    def between(self, view: np.ndarray) -> np.ndarray:
+        """The covariance of combinations of the columns. `view` is (columns, combinations)."""
+        covariance = (view.T * self.diagonal) @ view
+        for term in self.terms:
+            part = view[term.columns].T @ term.vectors
+            covariance += part @ term.middle @ part.T
+        return covariance
+
     def on(self, columns: np.ndarray) -> "Scale":
         """The covariance of these ascending columns alone."""
         terms = [

@@ -6,12 +6,13 @@ from emucal.errors import NoMatch
 from emucal.inference.posterior import Posterior
 from emucal.matching import cumulative
 from emucal.matching.no_match import cures, larger_errors, shortfall
+from emucal.matching.waves import UNSETTLED
 from emucal.report.failures import failure_findings, seed_findings
 from emucal.report.finding import Finding, listed
 from emucal.report.shape import shape_findings
 from emucal.report.sizes import size_findings
 from emucal.report.snapshot import Snapshot
-from emucal.report.unreliable import FIT_FIRST, reliability_findings, was_tested
+from emucal.report.unreliable import FIT_FIRST, reliability_findings, unconverged, was_tested
 
 LOW_ESS = 30  # below this, intervals are rough
 THIN_ESS = 15  # and below this, they mean little
@@ -28,7 +29,11 @@ def diagnose(study: Snapshot) -> list[Finding]:
         found += _low_ess(posterior, misfit) + _large_tolerance(study, misfit)
         # Any of these can leave a parameter at its prior, whatever the targets say about it.
         blurred = bool(found) or _wide_threshold(posterior)
-        found += [f for f in shape_findings(posterior) if not blurred or f.kind != "unconstrained"]
+        unsettled = any(finding.kind == "unconverged" for finding in found)
+        withheld = {"unconstrained": blurred, "binding_bound": unsettled}
+        found += [f for f in shape_findings(posterior) if not withheld.get(f.kind)]
+    elif study.region is not None and study.region.stop_reason == UNSETTLED and study.finished:
+        found += [unconverged(improving=True)]
     unreliable = any(finding.kind == "unreliable" for finding in found)
     found += failure_findings(study) + _weak_emulators(study, unreliable)
     return seed_findings(study) + found + _held_out(study) + _running_totals(study, found)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from emucal.emulators.misfit import huge
 from emucal.engine.engine import Engine
 from emucal.engine.seeds import Replicates
 from emucal.errors import ProblemError
@@ -102,7 +103,7 @@ def _checked(space: Space, given: Any, points: int) -> tuple[pd.Index, np.ndarra
 def _fit(engine: Engine, finished: list[Any]) -> _Fitted:
     """A run that could not match, or missed the requirement, still shows what the model does."""
     problem, ledger, runs = engine.problem, engine.ledger, engine.measured()
-    runs = runs[~np.isin(runs.ids, list(copied_runs(ledger)))]
+    runs = runs[~np.isin(runs.ids, list(copied_runs(ledger))) & ~huge(problem, runs).any(axis=0)]
     outputs, points = stored_outputs(ledger, runs.ids), {}
     for name, target in problem.targets.items():
         if target._has_code:  # a stored study has only the errors that the code gave

@@ -15,6 +15,7 @@ from emucal.report.finding import Finding, listed
 from emucal.report.snapshot import Snapshot
 
 _NOTABLE = 0.02
+_MOST_NAMED = 5
 
 
 def seed_findings(study: Snapshot) -> list[Finding]:
@@ -37,7 +38,19 @@ def failure_findings(study: Snapshot) -> list[Finding]:
     info = study.runs.info.loc[study.measured.ids]
     short = _short(study, info["status"])
     other = (info["status"] != "ok") & ~short.any(axis=1)
-    return _stopped_early(short) + _failed(study, info, other.to_numpy())
+    return _stopped_early(short) + _failed(study, info, other.to_numpy()) + _blew_up(study)
+
+
+def _blew_up(study: Snapshot) -> list[Finding]:
+    if not (runs := sorted({run for ids in study.huge.values() for run in ids})):
+        return []
+    named = ", ".join(map(str, runs[:_MOST_NAMED])) + " and others" * (len(runs) > _MOST_NAMED)
+    seen = (
+        f"Run{'s' * (len(runs) > 1)} {named} gave a huge {listed(study.huge)}, far beyond that of "
+        "every other run. Such a run counts as no match, and the emulators leave it out."
+    )
+    step = "Look it up in study.runs. If the model should not blow up there, mend it."
+    return [Finding("failures", tuple(study.huge), seen, step)]
 
 
 def early_stops(study: Snapshot) -> list[Finding]:

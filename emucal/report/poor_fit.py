@@ -27,6 +27,7 @@ _SHAPE_CHANCE = 3e-4  # the same for a series' shape, which is tried in several 
 _SUSPECT = 0.1  # the same, for naming a target once all of them together miss
 _FEWEST = 12  # effective runs; the spread of fewer says too little
 _FEWEST_POINTS = 8  # of a series that has a shape
+_MANY_STREAKS = 15
 _MOST_RUNS = 300
 _MOST_COLUMNS = 200
 _MOST_AXES = 3
@@ -64,6 +65,12 @@ class _PredictiveCheck:
                 seen = weights @ _persistence(ours, most_lag, usual)
                 chances.append(_normal_tail(seen, _persistence(theirs, most_lag, usual), weights))
         return min(chances)
+
+    def streaks(self, weights: np.ndarray) -> float:
+        """How many independent misses the series is worth, by their autocorrelation."""
+        miss = (self.observed - weights @ self.runs) / self.least
+        lagged = np.correlate(miss, miss, "full")[len(miss) - 1 :] / (miss @ miss)
+        return len(miss) / (2 * lagged @ np.cumprod(lagged > 0) - 1)
 
     def _residuals(self, weights: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The observation's and the replicas', as each run sees them: whole, then off main axes."""
@@ -110,6 +117,8 @@ def poor_fit(posterior: Posterior) -> list[Finding]:
     ]
     if not far and not biased:
         return []
+    if not far and all(checks[name].streaks(weights) >= _MANY_STREAKS for name in biased):
+        return [_correlated_errors(tuple(biased))]
     names, seen = tuple(sorted({*far, *biased})), f"{MISSES}."
     if far:
         seen = (
@@ -132,6 +141,16 @@ def poor_fit(posterior: Posterior) -> list[Finding]:
     if (correction.left if correction else posterior.tolerance) > 1:
         step += " At so wide a tolerance, though, the runs may not have reached its best fit."
     return [Finding("poor_fit", names, seen, step)]
+
+
+def _correlated_errors(names: tuple[str, ...]) -> Finding:
+    """Many short streaks are errors that last, where a few long ones are a wrong shape."""
+    seen = (
+        f"The runs miss {listed(names)} by no more than the errors allow, but in streaks, which "
+        "those errors do not allow. So the intervals are too narrow."
+    )
+    step = "Use a Series with a `discrepancy`, and a `correlation` about as long as the streaks."
+    return Finding("correlated_errors", names, seen, step)
 
 
 def _runs(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from emucal.emulators.emulator_set import EmulatorSet
+from emucal.emulators.misfit import huge, without_huge
 from emucal.engine import results
 from emucal.engine.engine import Engine
 from emucal.engine.prediction import Scenarios
@@ -60,6 +61,7 @@ class Snapshot:
     checked: dict[str, Checked] = field(default_factory=dict)  # held-out targets, by name
     under_other_targets: list[int] = field(default_factory=list)  # the ids of such runs
     scenarios: Callable[[], Scenarios | None] = lambda: None  # read only when drawn
+    huge: dict[str, list[int]] = field(default_factory=dict)  # by target, the runs that blew up
 
 
 def snapshot(engine: Engine) -> Snapshot:
@@ -74,6 +76,9 @@ def snapshot(engine: Engine) -> Snapshot:
     search = _search(engine, searching, found or {}, measured) if searching else None
     copied = list(copied_runs(ledger))
     real = measured[~np.isin(measured.ids, copied)]
+    flags = dict(zip(problem.targets, huge(problem, real), strict=True))
+    blown = {name: real.ids[rows].tolist() for name, rows in flags.items() if rows.any()}
+    real = without_huge(problem, real)
     if call is None:
         return Snapshot(problem, real, runs, settings, search=search)
 
@@ -111,6 +116,7 @@ def snapshot(engine: Engine) -> Snapshot:
         kept_checks(ledger, posterior._origin) if posterior else {},
         [run for run, of in real_runs(ledger, "problem") if of != call.problem],
         scenarios=partial(latest_scenarios, engine),
+        huge=blown,
     )
 
 

@@ -1,22 +1,40 @@
-"""Whether the emulators can bear the tolerance correction that rests on them."""
+"""Whether the search arrived, and the emulators can bear the correction that rests on them."""
 
 from emucal.inference.posterior import Posterior
 from emucal.inference.sample import Correction
-from emucal.report.finding import Finding
+from emucal.report.finding import Finding, listed
 from emucal.report.poor_fit import poor_fit
 
 MOST_ERROR_RATIO = 2.0  # the forecasts' squared errors, over what the emulators expected
 FEWEST_TESTED = 10  # runs; fewer are no test of the forecasts
 MOST_SHARE = 0.5  # the emulators' variance, over that of the noise and the stated errors
 MOST_LEFT = 1.0  # the tolerance that was not corrected for; 1 widens intervals by up to 40%
+_FEWEST_DRAWS = 5  # effective ones, by which a model may be blamed
 
 FIT_FIRST = "Look into the poor fit first: if the model is its cause, more runs do not help."
 
 
 def reliability_findings(posterior: Posterior) -> list[Finding]:
-    """`poor_fit` and `unreliable`: the findings that say the posterior may be wrong."""
-    misfit = poor_fit(posterior)
-    return misfit + _unreliable(posterior._sample.correction, bool(misfit))
+    """The findings that say the posterior may be wrong."""
+    misfit, search = poor_fit(posterior), posterior._sample.search
+    missed = next((finding.names for finding in misfit if finding.kind == "poor_fit"), ())
+    # A search that has not arrived looks like a model that cannot fit.
+    early = search == "settled" or (search == "complete" and posterior.ess < _FEWEST_DRAWS)
+    if search == "unsettled" or (missed and early):
+        misfit, missed = [unconverged(search == "unsettled", missed)], ()
+    return misfit + _unreliable(posterior._sample.correction, bool(missed))
+
+
+def unconverged(improving: bool, missed: tuple[str, ...] = ()) -> Finding:
+    seen = "The search had not settled: "
+    if improving:
+        seen += "it was still finding better fits when the budget ran out."
+    else:
+        seen += "too few runs were left to rule out a better fit."
+    if missed:
+        seen += f" The runs miss {listed(missed)}, but the model is not to blame yet."
+    step = "Repeat the call with a larger budget. The search goes on, and the runs are reused."
+    return Finding("unconverged", missed, seen, step)
 
 
 def was_tested(correction: Correction) -> bool:

@@ -14,7 +14,9 @@ from emucal.report.snapshot import Searched, Snapshot
 _TITLES = {
     "seed": "The seed does not decide the run",
     "conflict": "The targets cannot be met",
+    "unconverged": "The search had not settled",
     "poor_fit": "The runs miss the data",
+    "correlated_errors": "Errors last from point to point",
     "unreliable": "The emulators cannot be relied on",
     "held_out": "The model misses data that it was not fitted to",
     "large_error": "An inferred error is large",
@@ -50,6 +52,12 @@ def verdict(study: Snapshot, findings: list[Finding]) -> Verdict:
         reason = "No parameters were found that meet the targets, so there is no posterior."
         return Verdict("bad", "Nothing matched", f"{reason} The runs are kept, and can be reused.")
     kinds = {finding.kind: finding for finding in findings}
+    if "unconverged" in kinds:
+        reason = (
+            "A better fit may lie elsewhere, so the numbers below may be far off, and say nothing "
+            "against the model. Raise the budget."
+        )
+        return Verdict("bad", _TITLES["unconverged"], reason)
     if study.posterior is None:
         assert study.region is not None
         result, headline = "region", "The region can be used, but it is not a posterior"

@@ -108,7 +108,7 @@ class PosteriorTable(BaseModel):
     ess: float
     tolerance: float
     corrected: bool = Field(description="Whether the weights are corrected for the tolerance.")
-    doubts: dict[str, str] = Field(description="The findings poor_fit and unreliable, if raised.")
+    doubts: dict[str, str] = Field(description="The findings that say it may be wrong.")
 
     @classmethod
     def of(cls, posterior: Posterior) -> Self:

@@ -1,0 +1,68 @@
+"""The region after ABC: as small as its runs allow, while it holds the posterior."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtri
+
+from emucal.inference.emulated import EmulatedPosterior
+from emucal.inference.guided import FINAL_FITS
+from emucal.inference.kernel import log_kernel
+from emucal.inference.posterior import weigh
+from emucal.inference.rounds import rounds
+from emucal.inference.sample import Sample
+from emucal.inference.unit import nested_emulators
+from emucal.matching.population import around
+from emucal.matching.region import NROY
+from emucal.matching.rules import Contour, WaveRule
+from emucal.problem.stage import History
+
+_HELD = 0.999  # of a posterior; one stray particle must not reopen the whole region
+_OUTSIDE = 1e-4  # the share of a normal posterior that lies outside the contour
+_DEEPER = 1.5  # the factor on the contour's depth, for the emulators' errors
+
+
+def final_region(history: History, nroy: NROY, sample: Sample) -> NROY:
+    """ABC's last emulators become its newest waves, and their likelihood its contour.
+
+    Those waves have seen little but the match, so alone they could be too unsure to keep out what
+    earlier ones ruled out.
+    """
+    assert isinstance(nroy.rule, WaveRule)
+    problem, space = history.problem, history.problem.space
+    rule = replace(nroy.rule, stretch=1.0).with_waves(nested_emulators(history, nroy, FINAL_FITS))
+    particles, weights = weigh(problem, history.measured, sample)
+    held, scores = particles.positions, rule.score(space, particles.positions)
+    if sample.tolerance > 0 and not sample.correction:
+        # A particle that matches only by the tolerance widens it no more than that explains.
+        exact = log_kernel(problem, particles.values, sample.scale, 0) > np.log(0.01)
+        explained = 0.9 * rule.cutoff * np.hypot(1, min(sample.tolerance, 1))
+        scores = np.where(exact, scores, np.minimum(scores, explained))
+
+    contour = None
+    if emulated := _emulated(history, sample):
+        draws, draw_weights = emulated.weighted_draws(held, np.log(weights), space.allowed)
+        held, weights = np.vstack([held, draws]), np.r_[weights, draw_weights]
+        scores = np.r_[scores, rule.score(space, draws)]
+        log_l = emulated.log_density(held)
+        peak, lowest = _highest(log_l, weights), -_highest(-log_l, weights)
+        depth = max(_DEEPER * chdtri(space.dimension, _OUTSIDE) / 2, (peak - lowest) / 0.8)
+        settings = (emulated.likelihood, emulated.variance_factor, emulated.tolerance)
+        contour = Contour(*settings, peak, depth)
+    stretch = max(1, _highest(scores, weights) / rule.cutoff / 0.9)
+    rule = replace(rule, stretch=stretch, contour=contour)
+    population = around(space, rule, held[weights > 0], history.rng)
+    reason = f"{nroy.stop_reason}; ABC's runs then refined it"
+    return NROY(rule, population, nroy.waves, reason) if population else nroy
+
+
+def _emulated(history: History, sample: Sample) -> EmulatedPosterior | None:
+    space, made = history.problem.space, rounds(history)
+    if stored := sample.correction:
+        return EmulatedPosterior(space, stored.likelihood, stored.variance_factor, stored.left)
+    likelihood = made[0][1].proposal.likelihood if made else None
+    return likelihood and EmulatedPosterior(space, likelihood, 1.0)
+
+
+def _highest(values: np.ndarray, weights: np.ndarray) -> float:
+    return float(np.quantile(values, _HELD, weights=weights, method="inverted_cdf"))

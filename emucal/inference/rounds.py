@@ -1,0 +1,202 @@
+"""A round of guided ABC: fit the emulated likelihood, propose from it, and weigh.
+
+    proposal(x) = prior(x) × chance(x)^0.6 × density(x)^power, within the waves' outer cutoff
+
+A small share of each round goes to *checks*, which no emulator may veto. They bound the weights,
+and find what was wrongly ruled out.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.special import logsumexp
+
+from emucal.emulators.likelihood import EmulatedLikelihood, fit_likelihood
+from emucal.inference.kernel import Tolerance, effective_size, ess_goal
+from emucal.inference.proposal import Thinning, adapt, thin
+from emucal.inference.unit import measure_scale
+from emucal.inference.weights import LogIntensity, PooledRuns, extended_total, round_size
+from emucal.matching.envelope import Envelope
+from emucal.matching.population import within
+from emucal.matching.region import NROY
+from emucal.matching.rules import WaveRule
+from emucal.problem.covariance import Scale
+from emucal.problem.space import Space
+from emucal.problem.stage import Batch, History, Plan, State
+from emucal.problem.state import from_state, to_state
+
+_MOST_TRAINING = 350
+# The density's power rises from the first to the second as the budget is spent. Early rounds are
+# wider, since the emulators are unsure and learn slopes best from runs that lie apart.
+_POWERS = (0.55, 0.9)
+# Where a run matches or not by luck, the root of its chance gives the most effective samples. But
+# every error of the emulators widens their predictions, so they are sharpened a little.
+_BY_LUCK = 0.625
+_CHECKS = 0.04  # their share of a round
+_EDGE = 0.8  # of the outer cutoff; a likely run beyond it moves the cutoff out
+_WIDEST_AIM = 2.0  # the largest tolerance that a round aims at, under "auto"
+_REMEASURE = 1.5  # the tolerance's unit is measured again once the runs have grown by this factor
+
+
+@dataclass(frozen=True)
+class Proposal:
+    likelihood: EmulatedLikelihood | None = None  # None: the prior within the region
+    power: float = 0.0
+    slack: float = 1.0  # multiplies every wave's outer cutoff
+
+    def reaches(self, space: Space, nroy: NROY, positions: np.ndarray) -> np.ndarray:
+        if self.likelihood is None:
+            return within(space, nroy.rule, positions, nroy.rule.cutoff)
+        near = nroy.rule.near(space, positions, self.slack)
+        near[near] = space.allowed(positions[near])
+        return near
+
+    def log_unpruned(self, space: Space, positions: np.ndarray) -> np.ndarray:
+        if self.likelihood is None or not len(positions):
+            return np.zeros(len(positions))
+        features = space.features(positions)
+        log_density = self.likelihood.log_density(features, variance_factor=1.0)
+        return self.power * log_density + _BY_LUCK * self.likelihood.log_chance(features)
+
+    def log_density(self, space: Space, nroy: NROY, positions: np.ndarray) -> np.ndarray:
+        near, log_f = self.reaches(space, nroy, positions), np.full(len(positions), -np.inf)
+        log_f[near] = self.log_unpruned(space, positions[near])
+        return log_f
+
+
+@dataclass(frozen=True)
+class Round:
+    proposal: Proposal
+    log_mass: float  # of the proposal
+    checks: Envelope
+    thinning: Thinning
+    focus: Envelope  # around the proposal; the next round starts from it
+    corrected: bool  # whether it aims at the exact posterior, and not at that of a tolerance
+    scale: Scale | None = None
+    measured_at: int = 0
+
+    def log_mixture(
+        self, space: Space, nroy: NROY, positions: np.ndarray, log_proposal: np.ndarray
+    ) -> np.ndarray:
+        """Of the proposal and the checks."""
+        allowed = reachable(space, nroy, positions)
+        checks = np.log(_CHECKS / space.allowed_share) + self.checks.log_density(positions)
+        return np.logaddexp(log_proposal - self.log_mass, np.where(allowed, checks, -np.inf))
+
+    def log_intensity(self, space: Space, nroy: NROY, positions: np.ndarray) -> np.ndarray:
+        log_proposal = self.proposal.log_density(space, nroy, positions)
+        log_f = self.log_mixture(space, nroy, positions, log_proposal)
+        return self.thinning.log_intensity(positions, log_f)
+
+
+def next_round(history: History, nroy: NROY, tolerance: Tolerance | None) -> Plan:
+    """With no `tolerance`, the weights will be corrected for theirs."""
+    space, runs, rng = history.problem.space, history.measured, history.rng
+    last = next((each for _, each in rounds(history)), None)
+
+    # Fit
+    scale, measured_at = (last.scale, last.measured_at) if last else (None, 0)
+    if tolerance and runs.ok.any() and len(runs) >= _REMEASURE * measured_at:
+        scale, measured_at = measure_scale(history, nroy), len(runs)
+    unit = scale or Scale(0 * history.problem.stated)
+    aim = _aim(history, unit) if tolerance == "auto" else tolerance
+    added = None if aim is None else unit.times(aim)
+    proposal = _proposal(history, nroy, last.proposal.likelihood if last else None, added)
+
+    # Propose
+    log_f = partial(proposal.log_density, space, nroy)
+    base = history.remember("base", nroy.envelope, space)
+    start = (last.focus if last else base, base, runs.positions[-_MOST_TRAINING:], rng)
+    # Screening is the dearer part, and seldom changes the proposal's shape.
+    focus = adapt(partial(proposal.log_unpruned, space), *start)
+    if proposal.reaches(space, nroy, focus.draw(200, rng)).mean() < 0.7:
+        focus = adapt(log_f, *start)
+    wider = replace(focus, factors=2.5 * focus.factors)
+    checks = Envelope.blend((0.45, wider), (0.4, base), (0.15, Envelope.prior(space.dimension)))
+    envelope = Envelope.blend((0.85, focus), (0.15, checks))
+    # While runs are few, each fit teaches much, so the rounds are short.
+    n = round_size(history, 10, 0.15) if history.used < 300 else round_size(history)
+    candidates = envelope.draw(int(max(3000, 20 * n) / max(space.allowed_share, 0.01)), rng)
+    # Thinned systematically in this order, the runs are spread more evenly than by chance. With the
+    # rising power, that takes a tenth off the error.
+    candidates = candidates[KDTree(candidates / (candidates.std(axis=0) + 1e-300), 2).indices]
+    log_proposal, log_g = log_f(candidates), envelope.log_density(candidates)
+    log_mass = float(np.nan_to_num(logsumexp(log_proposal - log_g) - np.log(len(log_g)), neginf=0))
+    thinning = Thinning(envelope, len(candidates), 0.0)
+    new = Round(proposal, log_mass, checks, thinning, focus, aim is None, scale, measured_at)
+    chosen, log_c = thin(new.log_mixture(space, nroy, candidates, log_proposal) - log_g, n, rng)
+    new = replace(new, thinning=replace(thinning, log_c=log_c))
+
+    # Weigh
+    own, old = partial(new.log_intensity, space, nroy), partial(intensity, history, nroy)
+    state: State = {"round": to_state(new)}
+    state["log_total"] = extended_total(history, candidates[chosen], own, old)
+    pool = PooledRuns.of(history)
+    ess = _emulated_ess(pool, proposal) if aim is None else pool.ess(unit, aim)
+    return Plan(f"abc {history.count('abc') + 1}", candidates[chosen], state, ess=ess)
+
+
+def reachable(space: Space, nroy: NROY, positions: np.ndarray) -> np.ndarray:
+    """Where a check may go. A plain region has no emulator to check, and stays shut."""
+    if isinstance(nroy.rule, WaveRule):
+        return space.allowed(positions)
+    return within(space, nroy.rule, positions, nroy.rule.cutoff)
+
+
+def rounds(history: History) -> list[tuple[Batch, Round]]:
+    """The latest first."""
+    return [(b, _load(history, b)) for b in reversed(history.batches) if "round" in b.state]
+
+
+def intensity(history: History, nroy: NROY, batch: Batch) -> LogIntensity:
+    return partial(_load(history, batch).log_intensity, history.problem.space, nroy)
+
+
+def _load(history: History, batch: Batch) -> Round:
+    return history.remember(batch.stage, from_state, Round, batch.state["round"])
+
+
+def _proposal(
+    history: History, nroy: NROY, earlier: EmulatedLikelihood | None, added: Scale | None
+) -> Proposal:
+    """`added` is the covariance of a tolerance that will stay in the weights."""
+    problem, runs = history.problem, history.measured
+    if not runs.ok.any():
+        return Proposal()
+    spent = min(len(runs) / (0.7 * (len(runs) + history.left)), 1)
+    power = float(np.interp(spent, (0, 1), _POWERS))
+    if added is not None:
+        # The expected square of the kernel, which is the kernel of narrower errors.
+        power, by = _BY_LUCK, np.sqrt(_BY_LUCK)
+        problem, added = (
+            problem.with_errors(by * problem.sd, by * problem.discrepancy),
+            added.times(by),
+        )
+        problem.inferred = problem.inferred if problem.sizes_are_linear else {}
+    likelihood = fit_likelihood(problem, runs, earlier, most=_MOST_TRAINING, added=added)
+    if likelihood.density is None and likelihood.chance is None:
+        return Proposal()
+    latest = runs.positions[-_MOST_TRAINING:]
+    log_l = likelihood(problem.space.features(latest), variance_factor=1.0)
+    scores = nroy.rule.outer_score(problem.space, latest[log_l > log_l.max() - 4])
+    # Outside a plain region, the score is infinite.
+    return Proposal(likelihood, power, max(1.0, scores[np.isfinite(scores)].max(initial=0) / _EDGE))
+
+
+def _aim(history: History, scale: Scale) -> float:
+    """A guess at the final tolerance: the one at which the runs so far keep pace with the goal."""
+    pool, runs = PooledRuns.of(history), history.measured
+    total = len(pool.runs) + history.left
+    goal = max(4, 0.7 * ess_goal(total) * len(pool.runs) / total)
+    unweighted = PooledRuns(pool.problem, runs, np.zeros(len(runs)))
+    guesses = [each.tolerance_for(scale, goal) for each in (pool, unweighted) if len(each.runs)]
+    return min([_WIDEST_AIM, *guesses])
+
+
+def _emulated_ess(pool: PooledRuns, proposal: Proposal) -> float:
+    if (likelihood := proposal.likelihood) is None or not len(pool.runs):
+        return 0.0
+    log_l = likelihood.log_density(pool.problem.space.features(pool.runs.positions), 0.0)
+    return effective_size((log_l - pool.log_total)[~np.isin(pool.runs.ids, likelihood.excluded)])
