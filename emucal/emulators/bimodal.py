@@ -34,6 +34,8 @@ def in_matching_mode(problem: Problem, x: np.ndarray, values: np.ndarray) -> np.
         bounds = np.array([problem.low[column] - reach, problem.high[column] + reach])
         if (keep & ~(atom := _atom(y, *bounds))).sum() >= _FEWEST:
             keep &= ~atom
+        if (keep & ~(wild := _wild(y, bounds[0], bounds[1], neighbour))).sum() >= _FEWEST:
+            keep &= ~wild
         views = [(y, bounds)]
         if y.max() > 0 and y.min() > -0.1 * y.max():
             width = max(y[y > 0].min(), 0.01 * abs(problem.anchor[column]))
@@ -59,6 +61,19 @@ def _atom(y: np.ndarray, low: float, high: float) -> np.ndarray:
         ):
             return y == values[end]
     return np.zeros(len(y), dtype=bool)
+
+
+def _wild(y: np.ndarray, low: float, high: float, neighbour: np.ndarray) -> np.ndarray:
+    """The runs that miss by far, if that is common right beside runs that match.
+
+    Near its threshold an outbreak takes any size, so no valley need show. One normal would then
+    deny that it can ever die out where it mostly takes off.
+    """
+    matches = (low <= y) & (y <= high)
+    if matches.sum() < max(5, 0.15 * len(y)) or not (spread := np.ptp(y[matches])):
+        return np.zeros(len(y), dtype=bool)
+    wild = np.abs(y - np.clip(y, low, high)) > 5 * spread
+    return wild & (wild[neighbour[matches]].mean() > 0.08)
 
 
 def _adjacent_counts(y: np.ndarray, other: np.ndarray) -> bool:

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from scipy.special import expit, log_expit, logit
 
 from emucal.emulators.fitting import Estimate, estimate
-from emucal.emulators.regression import Curve, Regression
+from emucal.emulators.regression import Curve, Regression, evenly
 from emucal.problem.state import Array, stored_as
 
 
@@ -20,8 +20,10 @@ class Chance:
     inputs: Array
     log_odds: Curve
 
-    def log_chance(self, x: np.ndarray) -> np.ndarray:
-        return log_expit(self.log_odds.offset + self._regression.predict(x)[0])
+    def log_chance(self, x: np.ndarray, *, hopeful: bool = False) -> np.ndarray:
+        """If `hopeful`, with the log odds one sd higher."""
+        mean, variance = self._regression.predict(x, with_variance=hopeful)
+        return log_expit(self.log_odds.offset + mean + np.sqrt(variance))
 
     @cached_property
     def _regression(self) -> Regression:
@@ -51,8 +53,11 @@ class Outliers:
         return KDTree(self.inputs)
 
 
-def fit_chance(x: np.ndarray, good: np.ndarray) -> Chance:
-    """Laplace's approximation, by reweighted least squares."""
+def fit_chance(x: np.ndarray, good: np.ndarray) -> Chance | None:
+    """Laplace's approximation, by reweighted least squares. None if hardly a run is bad."""
+    x, good = (each[evenly(len(x), 400)] for each in (x, good))
+    if (~good).sum() < 2:
+        return None
     offset, odds = float(logit((good.sum() + 0.5) / (len(x) + 1))), np.zeros(len(x))
     fit: Estimate | None = None
     for step in range(6):

@@ -131,11 +131,10 @@ class _LeftOut:
         """`t` are the `near` runs' stabilised misses."""
         varies = varying(near)
         columns = (problem.stated > 0) & ((problem.low == problem.high) | ~varies)
-        y = t @ summaries.vectors[:, summaries.vectors[columns].any(axis=0)]
+        used = summaries.vectors[columns].any(axis=0)
+        y, loadings = t @ summaries.vectors[:, used], summaries.loadings[used] / slope * columns
         t = np.where(problem.low == problem.high, t / slope, problem.gap(near)) * columns
-        if columns.all() and (problem.low == problem.high).all():
-            y, loadings = (t * slope) @ summaries.vectors, summaries.loadings / slope
-        else:
+        if summaries.reduced.any():  # its loadings then rest on the other summaries too
             loadings = np.linalg.lstsq(y - y.mean(axis=0), t - t.mean(axis=0))[0]
         rest = (t - y @ loadings)[: max(len(t) // 2, 10)]
         own = rest.var(axis=0) / max(1 - y.shape[1] / len(y), 0.25)

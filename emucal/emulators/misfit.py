@@ -14,6 +14,7 @@ from emucal.problem.covariance import stated_solve
 from emucal.problem.problem import MeasuredRuns, Problem
 
 _SAME = 1e-12  # the distance between replicates
+_NO_ERROR = 1e-12
 _HUGE = 30.0  # times the next largest miss
 _OVERFLOW = 1e40  # times the median miss
 
@@ -50,13 +51,14 @@ class Misfit:
             gaps = np.abs(values - np.clip(values, *ends))[runs.ok][:, bare]
             unit[bare] = np.quantile(gaps[gaps > 0], 0.3) if gaps.any() else 1.0
         members = 1.0 * (group[:, None] == np.unique(group))
-        least = np.maximum(least @ members / members.sum(axis=0), 1e-12)
+        least = np.maximum(least @ members / members.sum(axis=0), _NO_ERROR)
         gaps, replicate = values - np.clip(values, *ends), np.arange(len(runs))
         good = np.flatnonzero(runs.ok)
         features = problem.space.features(runs.positions[good])
         distances, pairs = KDTree(features).query(features, 2)
-        for i in np.flatnonzero(distances[:, 1] < _SAME):
-            replicate[good[i]] = good[pairs[i, int(pairs[i, 0] == i)]]
+        other = np.where(pairs[:, 0] == np.arange(len(good)), pairs[:, 1], pairs[:, 0])
+        same = distances[:, 1] < _SAME
+        replicate[good[same]] = good[other[same]]
         return cls(problem, values / unit, gaps / unit, members, replicate, least)
 
     def mean(self, columns: np.ndarray) -> np.ndarray:
@@ -90,10 +92,11 @@ class Misfit:
         each = np.minimum(ratio, 1) + np.log(np.maximum(ratio, 1))
         return np.where(np.isnan(each[:, 0]), np.inf, each @ self.members.sum(axis=0) / 2)
 
-    @property
+    @cached_property
     def excess(self) -> np.ndarray:
         """How far each run's log likelihood is below the best, under errors that suit the best."""
         errors = np.maximum(self.squares[self.cost.argmin()], self.least)
+        errors[self.least <= _NO_ERROR] += 0.1  # just outside a hard range is still near
         halves = self.squares / errors @ self.members.sum(axis=0) / 2
         halves[np.isnan(halves)] = np.inf
         return halves - halves.min()

@@ -54,6 +54,29 @@ class Moments:
         return [[curve.on(self.inputs) for curve in self.means], *noise]
 
 
+@dataclass(frozen=True)
+class JointMoments:
+    """summaries = offsets + unit × the curve, whose values have a column a summary."""
+
+    inputs: Array
+    curve: Curve
+    offsets: Array
+    unit: float
+    noise: Array  # each summary's variance
+    factors: Array  # on the curve's own variance, for each summary
+    squared: int  # so many summaries, the first, are the terms of a sum of squares
+
+    def predict(self, inputs: np.ndarray, *, with_variance: bool = True) -> Prediction:
+        mean, variance = self._regression.predict(inputs, with_variance=with_variance)
+        mean = (self.offsets + self.unit * mean).T
+        noise = np.broadcast_to(self.noise[:, None], mean.shape)
+        return Prediction(mean, noise, np.outer(self.factors, variance))
+
+    @cached_property
+    def _regression(self) -> Regression:
+        return self.curve.on(self.inputs)
+
+
 def fit_moments(
     x: np.ndarray,
     y: np.ndarray,

@@ -1,12 +1,13 @@
 """Each kind of call, from the user's arguments to what is stored of it and the stage to run."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from emucal.emulators.misfit import without_huge
 from emucal.engine import arguments
 from emucal.errors import ProblemError
 from emucal.inference import stages
@@ -63,7 +64,12 @@ def calibrate(
 
 def calibration_stage(key: State, options: State, start: np.ndarray | None = None) -> Stage:
     tolerance, learned = options["tolerance"], key["learned"]
-    return partial(stages.calibrate, tolerance=tolerance, learned=learned, start=start)
+    return _emulating(partial(stages.calibrate, tolerance=tolerance, learned=learned, start=start))
+
+
+def _emulating(stage: Stage) -> Stage:
+    """A stage that fits emulators must not see a run that blew up."""
+    return lambda past: stage(replace(past, measured=without_huge(past.problem, past.measured)))
 
 
 def history_match(
@@ -86,7 +92,7 @@ def history_match(
             "`discrepancy`, `replicates`, `ensemble_points` and `pairwise` are options of "
             "plain history matching. Add emulator=False."
         )
-    return Task(key, {"budget": budget}, partial(emulated_waves, cutoff=cutoff))
+    return Task(key, {"budget": budget}, _emulating(partial(emulated_waves, cutoff=cutoff)))
 
 
 def ensemble_size(problem: Problem, budget: int, points: int, pairwise: bool) -> Task:
@@ -119,7 +125,9 @@ def abc(
     if method == "mcmc":  # a chain follows its kernel; other samplers' runs can be weighed by any
         key |= kernel
     stage = partial(stages.abc, nroy=nroy, method=method, learned=learned, **kernel)
-    return Task(key, {"budget": arguments.budget(problem.space, budget), **kernel}, stage)
+    return Task(
+        key, {"budget": arguments.budget(problem.space, budget), **kernel}, _emulating(stage)
+    )
 
 
 def optimize(

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 
-from emucal.emulators.likelihood import EmulatedLikelihood
+from emucal.emulators.density import EmulatedLikelihood
 from emucal.inference.emulated import EmulatedPosterior
 from emucal.inference.forecast import Forecast
 from emucal.inference.kernel import effective_size, normalised

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from emucal.emulators.likelihood import EmulatedLikelihood, fit_likelihood
+from emucal.emulators.density import EmulatedLikelihood
+from emucal.emulators.likelihood import fit_likelihood
 from emucal.inference.kernel import effective_size, normalised
 from emucal.inference.proposal import LogDensity, systematic
 from emucal.matching.envelope import Envelope, from_normal_scores, normal_scores

@@ -39,19 +39,20 @@ def final_region(history: History, nroy: NROY, sample: Sample) -> NROY:
         explained = 0.9 * rule.cutoff * np.hypot(1, min(sample.tolerance, 1))
         scores = np.where(exact, scores, np.minimum(scores, explained))
 
-    contour = None
+    # A corrected posterior's stray particle may be far from any match. Another's is a match.
+    level, contour = _HELD if sample.correction else 1.0, None
+    needed = _highest(scores, weights, level)
     if emulated := _emulated(history, sample):
         draws, draw_weights = emulated.weighted_draws(held, np.log(weights), space.allowed)
-        held, weights = np.vstack([held, draws]), np.r_[weights, draw_weights]
-        scores = np.r_[scores, rule.score(space, draws)]
-        log_l = emulated.log_density(held)
-        peak, lowest = _highest(log_l, weights), -_highest(-log_l, weights)
+        needed = max(needed, _highest(rule.score(space, draws), draw_weights))
+        ours, theirs = emulated.log_density(held), emulated.log_density(draws)
+        peak = _highest(theirs, draw_weights)
+        lowest = -max(_highest(-ours, weights, level), _highest(-theirs, draw_weights))
         depth = max(_DEEPER * chdtri(space.dimension, _OUTSIDE) / 2, (peak - lowest) / 0.8)
         settings = (emulated.likelihood, emulated.variance_factor, emulated.tolerance)
-        contour = Contour(*settings, peak, depth)
-    stretch = max(1, _highest(scores, weights) / rule.cutoff / 0.9)
-    rule = replace(rule, stretch=stretch, contour=contour)
-    population = around(space, rule, held[weights > 0], history.rng)
+        contour, held = Contour(*settings, peak, depth), np.vstack([held, draws[:500]])
+    rule = replace(rule, stretch=max(1, needed / rule.cutoff / 0.9), contour=contour)
+    population = around(space, rule, held, history.rng)
     reason = f"{nroy.stop_reason}; ABC's runs then refined it"
     return NROY(rule, population, nroy.waves, reason) if population else nroy
 
@@ -60,9 +61,9 @@ def _emulated(history: History, sample: Sample) -> EmulatedPosterior | None:
     space, made = history.problem.space, rounds(history)
     if stored := sample.correction:
         return EmulatedPosterior(space, stored.likelihood, stored.variance_factor, stored.left)
-    likelihood = made[0][1].proposal.likelihood if made else None
-    return likelihood and EmulatedPosterior(space, likelihood, 1.0)
+    likelihood = sample.likelihood or (made[0][1].proposal.likelihood if made else None)
+    return EmulatedPosterior(space, likelihood, 1.0) if likelihood else None
 
 
-def _highest(values: np.ndarray, weights: np.ndarray) -> float:
-    return float(np.quantile(values, _HELD, weights=weights, method="inverted_cdf"))
+def _highest(values: np.ndarray, weights: np.ndarray, level: float = _HELD) -> float:
+    return float(np.quantile(values, level, weights=weights, method="inverted_cdf"))

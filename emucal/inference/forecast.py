@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from emucal.emulators.likelihood import EmulatedLikelihood
+from emucal.emulators.density import EmulatedLikelihood
 from emucal.problem.problem import MeasuredRuns, Problem
 
 _ENOUGH = 15  # runs; earlier rounds are added until there are so many

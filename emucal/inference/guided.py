@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from emucal.emulators.likelihood import fit_likelihood
+from emucal.emulators.moments import JointMoments
 from emucal.inference.correction import correct
 from emucal.inference.earlier import with_earlier
 from emucal.inference.emulated import MOST_TRAINING
@@ -29,7 +30,7 @@ from emucal.problem.state import to_state
 # Exact matches are used alone once they are worth this share of the corrected weights. Their tails
 # are ragged, so it is high, but less so for counts, which a normal describes only roughly.
 _ENOUGH_EXACT, _ENOUGH_COUNTS = 0.9, 0.6
-# With stated errors alone, the exact likelihood is there to be had, and is worth more.
+# Where the errors dwarf the noise, each run's exact likelihood is worth more than an emulated one.
 _ENOUGH_STATED = 0.5
 FINAL_FITS = 3  # the most nested emulators that measure the tolerance's unit, and refine the region
 
@@ -85,11 +86,14 @@ def _corrected(history: History, pool: PooledRuns, nroy: NROY, scale: Scale) -> 
     correction, tolerance, raking = found
     ess = effective_size(np.log(correction.weights[correction.weights > 0]))
     counts = likelihood.density is not None and likelihood.density.summaries.counts.all()
-    if problem.stated.all() and pool.ess(scale, 0) >= _ENOUGH_STATED * ess:
-        return conclude(history, scale, 0.0, replace(pool, log_total=pool.log_total - raking))
-    if pool.ess(scale, 0) >= (_ENOUGH_COUNTS if counts else _ENOUGH_EXACT) * ess:
+    quiet = likelihood.density is not None and isinstance(likelihood.density.moments, JointMoments)
+    if quiet and pool.ess(scale, 0) >= _ENOUGH_STATED * ess:
+        sample = Sample(pool.runs.ids, raking - pool.log_total, scale, 0.0, likelihood=likelihood)
+        ess = replace(pool, log_total=-sample.log_ratio).ess(scale, 0)
+    elif pool.ess(scale, 0) >= (_ENOUGH_COUNTS if counts else _ENOUGH_EXACT) * ess:
         return conclude(history, scale, 0.0, pool)
-    if trouble := unmatched(history, scale, tolerance, ess):
+    else:
+        sample = Sample(pool.runs.ids, -pool.log_total, scale, tolerance, correction=correction)
+    if trouble := unmatched(history, scale, sample.tolerance, ess):
         return Done({"no_match": trouble})
-    sample = Sample(pool.runs.ids, -pool.log_total, scale, tolerance, correction=correction)
     return Done({"posterior": to_state(sample)}, ess=ess)

@@ -289,7 +289,7 @@ class Posterior:
         hard = ((problem.low < problem.high) & (problem.stated == 0)).any() and self.tolerance == 0
         if hard and sample.hard_edges and self.confirmed and not sample.chained:
             return self._emulators.likelihood.density is not None
-        return self.corrected
+        return self.corrected or (sample.likelihood is not None and self.tolerance == 0)
 
     @cached_property
     def _emulators(self) -> EmulatedPosterior:
@@ -298,6 +298,8 @@ class Posterior:
             return EmulatedPosterior(
                 problem.space, stored.likelihood, stored.variance_factor, stored.left
             )
+        if self._sample.likelihood:
+            return EmulatedPosterior(problem.space, self._sample.likelihood, 1.0)
         with threadpool_limits(1):
             return EmulatedPosterior.fit(problem, self._measured)
 

@@ -1,6 +1,6 @@
 """A round of guided ABC: fit the emulated likelihood, propose from it, and weigh.
 
-    proposal(x) = prior(x) × chance(x)^0.6 × density(x)^power, within the waves' outer cutoff
+    proposal(x) = prior(x) × √chance(x) × density(x)^power, within the waves' outer cutoff
 
 A small share of each round goes to *checks*, which no emulator may veto. They bound the weights,
 and find what was wrongly ruled out.
@@ -13,7 +13,8 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import logsumexp
 
-from emucal.emulators.likelihood import EmulatedLikelihood, fit_likelihood
+from emucal.emulators.density import EmulatedLikelihood
+from emucal.emulators.likelihood import fit_likelihood
 from emucal.inference.kernel import Tolerance, effective_size, ess_goal
 from emucal.inference.proposal import Thinning, adapt, thin
 from emucal.inference.unit import measure_scale
@@ -58,7 +59,7 @@ class Proposal:
             return np.zeros(len(positions))
         features = space.features(positions)
         log_density = self.likelihood.log_density(features, variance_factor=1.0)
-        return self.power * log_density + _BY_LUCK * self.likelihood.log_chance(features)
+        return self.power * log_density + self.likelihood.log_chance(features, hopeful=True) / 2
 
     def log_density(self, space: Space, nroy: NROY, positions: np.ndarray) -> np.ndarray:
         near, log_f = self.reaches(space, nroy, positions), np.full(len(positions), -np.inf)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
-from emucal.emulators.likelihood import EmulatedLikelihood
+from emucal.emulators.density import EmulatedLikelihood
 from emucal.inference.quantiles import HEAVIEST, TAIL
 from emucal.problem.covariance import Scale
 from emucal.problem.state import Array, stored_as
@@ -44,6 +44,7 @@ class Sample:
     hard_edges: bool = True  # whether `sample()` asks the emulators where a hard target ends
     correction: Correction | None = None
     originals: Array | None = None  # the real run behind each of `ids`, if some are copies
+    likelihood: EmulatedLikelihood | None = None  # that exact weights were raked by
     # How far the search of `calibrate` came: whether steps had stopped gaining at its best fit, and
     # whether it had followed every other centre to its end too. None where there was no search.
     search: Literal["unsettled", "settled", "complete"] | None = None

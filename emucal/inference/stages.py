@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from emucal.emulators.misfit import without_huge
 from emucal.errors import ProblemError
 from emucal.inference.final_region import final_region
 from emucal.inference.guided import guided
@@ -32,7 +31,6 @@ def abc(
     threshold: list[float] | None = None,
     learned: bool = False,
 ) -> Plan | Done:
-    history = replace(history, measured=without_huge(history.problem, history.measured))
     step = _sample(history, nroy, method, tolerance, threshold, learned)
     if isinstance(step, Done) and nroy.waves:
         step.state["region"] = to_state(nroy)
@@ -43,7 +41,6 @@ def calibrate(
     history: History, tolerance: Tolerance, learned: bool = False, start: np.ndarray | None = None
 ) -> Plan | Done:
     """A wave and a search on about half the budget at most, then guided ABC on the rest."""
-    history = replace(history, measured=without_huge(history.problem, history.measured))
     rounds = history.staged("abc")
     if rounds:
         if plan := resumed_search(history):

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr
 
-from emucal.problem.parameters import Choice, Distribution, Shares
+from emucal.problem.parameters import Choice, Distribution, Real, Shares
 from emucal.problem.space import Space
 
 _WIDE = 4.0  # a positive parameter whose range spans this factor goes in logs
@@ -16,13 +16,17 @@ class Coordinates:
 
     def __init__(self, space: Space) -> None:
         self._space, self._tables = space, np.tile(_QUANTILES, (space.dimension, 1))
+        self._shaped = np.zeros(space.dimension)  # 1 where the prior is not flat
         for name, prior in space.priors.items():
             i = space.coordinates[name].start
             if isinstance(prior, Choice | Shares) or space.discrete[i]:
                 continue
+            self._shaped[i] = isinstance(prior, Distribution)
             values, (low, high) = prior._values(_QUANTILES), prior._values(_BULK)
             if values[0] > 0 and high > _WIDE * low:
-                self._tables[i] = np.log(values)
+                # A flat range from 0 has no least scale, and its end has to stay within reach.
+                from_zero = isinstance(prior, Real) and prior.low == 0
+                self._tables[i] = np.log(values + from_zero * 0.02 * high)
             elif isinstance(prior, Distribution):
                 self._tables[i] = prior._features(_QUANTILES)
             self._tables[i] /= np.ptp(np.interp(_BULK, _QUANTILES, self._tables[i]))
@@ -40,9 +44,9 @@ class Coordinates:
         return self._space.from_marginal(_each(points, self._tables, _QUANTILES))
 
     def log_prior(self, points: np.ndarray) -> np.ndarray:
-        """Of the parameters taken one by one."""
+        """Of the parameters taken one by one. A flat prior favours nothing, even in logs."""
         stretch = np.gradient(self._tables, _QUANTILES, axis=1).clip(1e-12)
-        return -_each(points, self._tables, np.log(stretch)).sum(axis=1)
+        return -_each(points, self._tables, np.log(stretch)) @ self._shaped
 
 
 def _each(points: np.ndarray, knots: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ _MOST_DRAWS = 100_000
 _ENOUGH = 300  # survivors of rejection; with fewer, subset simulation is cheaper and as exact
 _KEPT = 0.2  # of the population, at each level
 _MOST_LEVELS = 60
-_HINTS, _ADAPTATIONS = 20, 5
+_HINTS, _ADAPTATIONS = 20, 8
 _HINT_SDS = (0.0004, 0.003, 0.02, 0.1, 0.5)  # in normal scores
 
 
@@ -108,10 +108,11 @@ def around(
             fitted = Envelope.around(inside, len(np.unique(inside, axis=0)))
             wider = replace(fitted, factors=1.5 * fitted.factors)
             envelope = Envelope.blend((0.45, fitted), (0.3, wider), (0.25, start))
-        points = envelope.draw(_CHUNK // 2, rng)
+        points = envelope.draw(_CHUNK // 3, rng)
         passed = within(space, rule, points, rule.cutoff)
-        if not passed.any():
-            break
+        if not passed.any():  # move towards the least implausible
+            inside = points[np.argsort(rule.score(space, points))[: 20 + 5 * space.dimension]]
+            continue
         weights = np.where(passed, np.exp(-envelope.log_density(points)), 0) / space.allowed_share
         inside = rng.choice(points, SIZE, p=weights / weights.sum())
         error = float(weights.std() / np.sqrt(len(points)))
@@ -120,7 +121,9 @@ def around(
             break
     if population is None:
         return None
-    return replace(population, points=spread(space, rule, rule.cutoff, inside, SIZE, rng, steps=4))
+    return replace(
+        population, points=spread(space, rule, rule.cutoff, population.points, SIZE, rng, 2)
+    )
 
 
 def _affordable(space: Space) -> int:

@@ -7,8 +7,8 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
+from emucal.emulators.density import EmulatedLikelihood
 from emucal.emulators.emulator_set import EmulatorSet
-from emucal.emulators.likelihood import EmulatedLikelihood
 from emucal.matching.implausibility import Screen
 from emucal.matching.plain_rules import Box, Cells
 from emucal.problem.space import Space

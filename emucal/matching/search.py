@@ -49,7 +49,9 @@ def search_plan(history: History, made: int, most: int) -> tuple[np.ndarray, lis
     n = history.filled(max(len(centres) + hops, _LEAST_STEPS) + len(replicate)) - len(replicate)
     models = {centre: search.model(centre) for centre in (search.best, *centres)}
     centres = (centres * n)[: n - hops]
-    positions = [models[centre].step(rng) for centre in centres]
+    stuck = [centre != search.best and search.steps[centre] == 1 for centre in centres]
+    moves = zip(centres, stuck, strict=True)
+    positions = [(models[c].slide if slide else models[c].step)(rng) for c, slide in moves]
     positions += [models[search.best].hop(rng) for _ in range(n - len(centres))]
     return np.vstack([*positions, replicate]), history.measured.ids[centres].tolist()
 
@@ -103,9 +105,24 @@ class Search:
         since = (self._batch > self._arrival(self.best)).sum()
         return self.settled and bool(since >= _TO_BELIEVE * self._space.dimension)
 
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """How many were taken from each run; infinite once one has gained."""
+        steps = np.zeros(len(self._runs))
+        for batch in self._batches:
+            for pair in zip(batch.state.get("search", []), batch.ids, strict=False):
+                centre, step = np.searchsorted(self._runs.ids, pair)
+                steps[centre] += np.inf if self._cost[step] < self._cost[centre] else 1
+        return steps
+
     def centres(self, among: int) -> list[int]:
         """The best first, well apart. Each is the best `among` so many of its nearest runs."""
         lowest = self._cost <= self._cost[self._near[:, :among]].min(axis=1)
+        if among > 1 and len(self._misfit.members) < _FEWEST_POINTS:
+            # So is a run that alone meets one target where all those around it miss alike.
+            gaps = np.abs(self._misfit.gaps[self._near[:, :among]])
+            others = gaps[:, 1:].min(axis=1)
+            lowest |= (others > 3 * (gaps[:, 0] + np.ptp(gaps[:, 1:], axis=1))).any(axis=1)
         rows, found = self._order[lowest[self._order]], list[int]()
         while len(rows) and len(found) < _MOST_CENTRES:
             found.append(int(rows[0]))
@@ -116,15 +133,10 @@ class Search:
         """Those still worth runs. Once the best fits, another can be no more than a second mode."""
         d, found = self._space.dimension, [self.best] * (not self.settled)
         if self.fits(self.best):
-            return (found + [c for c in self.centres(d + 2)[1:] if self.tries(c) < 2])[:most]
-        steps = np.zeros(len(self._runs))
-        for batch in self._batches:
-            for pair in zip(batch.state.get("search", []), batch.ids, strict=False):
-                centre, step = np.searchsorted(self._runs.ids, pair)
-                steps[centre] += np.inf if self._cost[step] < self._cost[centre] else 1
+            return (found + [c for c in self.centres(d + 2)[1:] if self.steps[c] < 2])[:most]
         y = self._misfit.values * np.sqrt(self._misfit.precision(self.best))
         for rank, row in enumerate([] if self.complete else self._order):
-            if rank and len(found) < most and steps[row] < _PATIENCE:
+            if rank and len(found) < most and self.steps[row] < _PATIENCE:
                 # On a plateau, runs that lie far apart are one and the same fit.
                 better = self._order[:rank]
                 if self._away(row)[better].min() > _DISTINCT:
@@ -165,7 +177,7 @@ class Search:
         return int((self._batch[self._near[centre]] > self._arrival(centre, fitting)).sum())
 
     def _arrival(self, centre: int, fitting: bool = False) -> int:
-        """The first batch with a run around it that is as good, up to the posterior's own spread."""
+        """The first batch with a run around it that is as good, up to a posterior's spread."""
         misfit, spread = self._misfit, 1 + self._space.dimension / 4
         # With few outputs, even a much smaller miss changes the cost little.
         gain = spread if fitting else min(spread, 0.2 * len(misfit.members))

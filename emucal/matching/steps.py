@@ -1,4 +1,4 @@
-"""Where the search goes from a run: a damped Gauss-Newton step, or a hop along the valleys."""
+"""Where the search goes from a run: mostly by a damped Gauss-Newton step."""
 
 from dataclasses import dataclass
 
@@ -26,7 +26,9 @@ class LocalModel:
     def step(self, rng: np.random.Generator) -> np.ndarray:
         space, start, moving = self.space, self._start, ~self.space.unordered
         sizes, axes = np.linalg.eigh(self.curvature)
-        dampings, sizes = np.geomspace(_FLAT, 1e9, 60), sizes.clip(0)
+        # A few outputs that all miss by far give a faint slope, which the prior must not drown.
+        sizes = sizes.clip(0)
+        dampings = np.geomspace(np.clip(sizes.max(initial=0) / 100, 1e-9, _FLAT), 1e9, 80)
         lengths = np.linalg.norm(self.gradient @ axes / (sizes + dampings[:, None]), axis=1)
         damping = dampings[(lengths[:-1] > self.radius * rng.choice([0.35, 0.7, 1.05])).sum()]
         room = [(end - start)[moving] for end in (self.coordinates.low, self.coordinates.high)]
@@ -34,6 +36,12 @@ class LocalModel:
         # The jitter leaves the next regression a slope in every direction.
         spread = np.minimum((sizes + _FLAT) ** -0.5, 1.5 * self.radius / np.sqrt(space.dimension))
         return self._moved(moves + spread * rng.standard_normal(moves.shape) @ axes.T, rng)
+
+    def slide(self, rng: np.random.Generator) -> np.ndarray:
+        """A step in the one coordinate that gains most, which a jump in another cannot spoil."""
+        steps = -self.gradient / (self.curvature.diagonal() + _FLAT)
+        move = np.where(np.arange(len(steps)) == np.argmin(steps * self.gradient), steps, 0)
+        return self._moved(np.outer(np.geomspace(rng.uniform(0.7, 1.3), 0.02, _TRIES), move), rng)
 
     def hop(self, rng: np.random.Generator) -> np.ndarray:
         """A fresh start, 5 to 20 times as far off as a draw from a posterior here would be."""

@@ -9,7 +9,6 @@ from scipy.spatial import KDTree
 
 from emucal.emulators.emulator import fit_emulator
 from emucal.emulators.emulator_set import VARIANCE_TERMS, EmulatorSet, fit_emulators
-from emucal.emulators.misfit import without_huge
 from emucal.emulators.protocol import Fitter
 from emucal.matching.designs import latin_hypercube, maximin
 from emucal.matching.implausibility import Screen
@@ -28,7 +27,8 @@ from emucal.problem.state import from_state, to_state
 _MOST_TRAINING = 400
 STILL_SHRINKING = 0.9  # a wave that leaves more of the region than this has done nothing
 _REOPENED = 2.0  # a region that grew by this factor has not settled
-_SEARCH_ENDS = 0.55  # of the budget
+# Shares of the budget: where the search ends, and where it does if nothing is left of the prior.
+_SEARCH_ENDS, _BEFORE_ABC = 0.55, 0.8
 _SMALL_SHARE = 0.05  # of the denominator; below it, a perfect emulator would change little
 UNSETTLED = "the search had not settled"
 _STORED_POINTS = 600  # points of a region that are stored, to see how many survive the next wave
@@ -63,11 +63,6 @@ def emulated_waves(
     fit: Fitter = fit_emulator,
 ) -> Plan | Done:
     """A wave is either spread over the region, or is the short batches of a search."""
-    history = (
-        history
-        if before_abc
-        else replace(history, measured=without_huge(history.problem, history.measured))
-    )
     space, runs = history.problem.space, history.measured
     budget = history.budget // 2 if before_abc else history.budget
     size = min(history.filled(wave_size(space, budget)), budget)
@@ -77,61 +72,77 @@ def emulated_waves(
 
     stored = [wave for batch in history.batches for wave in batch.state.get("waves", [])]
     waves = [history.remember(("wave", i), from_state, Wave, w) for i, w in enumerate(stored)]
-    last = history.batches[-1].state if history.batches else {}
-    # With nothing left of the prior there is nothing else to do, but ABC needs a part of the runs.
-    lost = len(waves) > 1 and waves[-1].row["volume"] == 0
-    end = int(history.budget * ((0.8 if before_abc else 1) if lost else _SEARCH_ENDS))
-    if "search" in last and (plan := _search(history, len(waves) + 1, end)):
-        return plan
+    utmost = int(history.budget * (_BEFORE_ABC if before_abc else 1))
 
-    problem, older = at_widest(history.problem, runs), WaveRule([], cutoff)
-    older = replace(older, screens=[wave.screen for wave in waves if wave.row["volume"] > 0])
-    training = training_runs(space, runs, older.outer_score(space, runs.positions))
-    emulators = fit_emulators(problem, training, fit=fit).with_floor(runs)
-    search, rule = Search(history) if runs.ok.any() else None, older.with_waves([emulators])
-    if search:  # a run that matches is never outside the region
-        rule = rule.holding(space, runs.positions[list(filter(search.fits, search.centres(1)))])
-    population = survey(space, rule, history.rng, runs.positions)
-    made = sum(len(b.ids) for b in history.every_batch if stage_kind(b.stage) == "wave")
-    made -= sum(wave.row["runs"] for wave in waves)
-    row, emulator_share = _describe(problem, emulators, population, made)
-    waves.append(Wave(rule.screens[-1], row, rule.stretch))
-    rows, empty = [wave.row for wave in waves], population.volume == 0
+    def search_on() -> Plan | None:
+        lost = len(waves) > 1 and waves[-1].row["volume"] == 0
+        return _search(history, len(waves) + 1, utmost if lost else _SEARCH_ENDS * history.budget)
 
-    state = {"waves": [to_state(waves[-1])], "points": population.points[:_STORED_POINTS]}
-    state["budget"], left = history.budget, budget - history.used
-    if empty and len(rows) > 1:
-        end = int(history.budget * (0.8 if before_abc else 1))
-    if plan := _search(history, len(rows) + 1, end):
-        return replace(plan, state=plan.state | state, volume=population.volume or None)
+    if history.batches and "search" in history.batches[-1].state and (step := search_on()):
+        return step
+    inherited = [batch for batch in history.inherited if stage_kind(batch.stage) == "wave"]
+    for i, batch in enumerate([] if waves else inherited[:-1]):  # another version's, learnt anew
+        seen = runs[runs.ids <= batch.ids[-1]]
+        then = replace(history, measured=seen, batches=[], inherited=inherited[: i + 1])
+        waves.append(_learn(then, waves, None, cutoff, fit)[0])
+    search = Search(history) if runs.ok.any() else None
+    wave, population, emulator_share = _learn(history, waves, search, cutoff, fit)
+    waves.append(wave)
+    rule, rows, volume = rule_after(waves), [wave.row for wave in waves], population.volume
+    state: State = {"waves": [to_state(each) for each in waves[len(stored) :]]}
+    state["points"] = population.points[:_STORED_POINTS]
+    if step := search_on():
+        return replace(step, state=step.state | state, volume=volume or None)
 
-    reason = None
-    if empty:
-        # The claim is believed once two waves agree, but never by a budget that has just grown.
-        size, left = history.filled(size // 2), end - history.used
-        if len(rows) > 1 and rows[-2]["volume"] == 0 and not _grew(history):
+    reason, left = None, budget - history.used
+    spread = history.count("wave") - sum("search" in batch.state for batch in history.batches)
+    if volume == 0:
+        # That is believed once a second spread wave agrees, but not if the budget has grown.
+        size, left = history.filled(size // 2), utmost - history.used
+        if _grew(history):
+            size = left = min(size, history.left - before_abc)
+        elif spread > 1 and rows[-2]["volume"] == 0:
             reason = "the region is empty"
-        left = max(left, min(size, history.left - 1)) if _grew(history) else left
     elif before_abc and search:
         reason = "the search settled" if search.settled else UNSETTLED
     elif len(rows) > 1 and rows[-2]["volume"] > 0:
-        before = next(b.state["points"] for b in history.batches[::-1] if "points" in b.state)
-        older = replace(older, stretch=waves[-2].stretch)
-        kept = _least_kept(space, older, np.array(before), rule, population.points)
+        known = (b.state["points"] for b in history.batches[::-1] if "points" in b.state)
+        before = next(known, runs.positions)
+        kept = _least_kept(space, rule_after(waves[:-1]), np.array(before), rule, population.points)
         reason = _stop_reason(len(rows), kept, emulator_share)
     if reason is None and (left < max(size / 2, 1) or history.count("abc")):
         reason = "ABC needs the rest of the budget" if before_abc else "the budget is spent"
     if reason is None:
         positions = _design(history, rule, population, left if left < 1.5 * size else size)
-        return Plan(f"wave {len(rows) + 1}", positions, state, population.volume or None)
-    if empty and search and not search.settled:
+        state["budget"] = history.budget
+        return Plan(f"wave {len(rows) + 1}", positions, state, volume or None)
+
+    if volume == 0 and search and not search.settled:  # so the model is not to blame yet
         rule, reason = rule.holding(space, runs.positions[[search.best]]), UNSETTLED
         population = survey(space, rule, history.rng, runs.positions)
-        row["volume"] = population.volume
+        rows[-1]["volume"] = population.volume
     result = {"region": to_state(NROY(rule, population, rows, reason))}
     if population.volume == 0:
-        result["no_match"] = explain_empty(problem, runs, rule, population)
+        result["no_match"] = explain_empty(at_widest(history.problem, runs), runs, rule, population)
     return Done(result, population.volume)
+
+
+def _learn(
+    history: History, waves: list[Wave], search: Search | None, cutoff: float, fit: Fitter
+) -> tuple[Wave, Population, float]:
+    """The next wave, its region, and the emulators' largest share of a denominator."""
+    space, runs = history.problem.space, history.measured
+    problem = at_widest(history.problem, runs)
+    older = WaveRule([wave.screen for wave in waves if wave.row["volume"] > 0], cutoff)
+    training = training_runs(space, runs, older.outer_score(space, runs.positions))
+    emulators = fit_emulators(problem, training, fit=fit).with_floor(runs)
+    rule = older.with_waves([emulators])
+    if search:  # a run that matches is never outside the region
+        rule = rule.holding(space, runs.positions[list(filter(search.fits, search.centres(1)))])
+    population = survey(space, rule, history.rng, runs.positions)
+    made = _wave_runs(history) - sum(wave.row["runs"] for wave in waves)
+    row, emulator_share = _describe(problem, emulators, population, made)
+    return Wave(rule.screens[-1], row, rule.stretch), population, emulator_share
 
 
 def resumed_search(history: History) -> Plan | None:
@@ -139,8 +150,12 @@ def resumed_search(history: History) -> Plan | None:
     if "search" not in history.batches[-1].state and not _grew(history):
         return None
     number = sum(len(batch.state.get("waves", [])) for batch in history.batches) + 1
-    spent = history.used - sum(len(b.ids) for b in history.every_batch if "wave" in b.stage)
-    return _search(history, number, int(spent + _SEARCH_ENDS * (history.budget - spent)))
+    spent = history.used - _wave_runs(history)
+    return _search(history, number, spent + _SEARCH_ENDS * (history.budget - spent))
+
+
+def _wave_runs(history: History) -> int:
+    return sum(len(b.ids) for b in history.every_batch if stage_kind(b.stage) == "wave")
 
 
 def _grew(history: History) -> bool:
@@ -149,16 +164,15 @@ def _grew(history: History) -> bool:
     return last.get("budget", history.budget) < history.budget
 
 
-def _search(history: History, number: int, end: int) -> Plan | None:
+def _search(history: History, number: int, end: float) -> Plan | None:
     """The next batch of the search, if it has one before the call has made `end` runs."""
     made = sum(len(batch.ids) for batch in history.batches if "search" in batch.state)
-    if history.used >= end or not history.measured.ok.any():
+    if history.used >= int(end) or not history.measured.ok.any():
         return None
-    positions, centres = search_plan(history, made, made + end - history.used)
+    positions, centres = search_plan(history, made, made + int(end) - history.used)
     state: State = {"search": centres, "budget": history.budget}
-    return (
-        Plan(f"wave {number} search", positions[: history.left], state) if len(positions) else None
-    )
+    room = min(history.left, max(int(end) - history.used, history.left // 2))
+    return Plan(f"wave {number} search", positions[:room], state) if len(positions) else None
 
 
 def training_runs(space: Space, runs: MeasuredRuns, outer_score: np.ndarray) -> MeasuredRuns:
@@ -205,7 +219,7 @@ def _seeded(history: History, plan: Plan, start: np.ndarray) -> Plan:
 def _design(history: History, rule: WaveRule, population: Population, n: int) -> np.ndarray:
     """Maximin among the survivors, thinned where runs tend to fail.
 
-    If there are none, the runs are spread over the prior, in case the search has missed a place.
+    If there are none, half are spread over the prior, and half go where it is least implausible.
     """
     space, emulators = history.problem.space, rule.emulator_sets[-1]
     points = population.points if population.volume else space.draw(8 * n, history.rng)
@@ -214,7 +228,12 @@ def _design(history: History, rule: WaveRule, population: Population, n: int) ->
     # Few candidates a point: with many, maximin would choose only the region's outer corners.
     pool = np.argsort(order)[: 8 * n]
     known = space.features(history.measured.of(emulators.ids).positions)
-    return points[pool[maximin(features[pool], n, known)]]
+    design = points[pool[maximin(features[pool], n, known)]]
+    if population.volume == 0:
+        order = np.argsort(rule.score(space, population.points), kind="stable")
+        ranks = np.geomspace(1, len(order), n - n // 2, endpoint=False).astype(int) - 1
+        design[n // 2 :] = population.points[order[ranks]]
+    return design
 
 
 def _least_kept(

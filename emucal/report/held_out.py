@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from emucal.emulators.likelihood import Density
+from emucal.emulators.density import Density
 from emucal.emulators.transforms import Transform
 from emucal.engine.engine import Engine
 from emucal.errors import ProblemError, suggestion

@@ -91,6 +91,8 @@ def _matching(study: Snapshot) -> str:
         how = "real runs alone, by the procedure of McCulloch et al. (2022)"
     else:
         how = "real runs alone, with the ensemble variance estimated from replicates"
+    if study.runs.info["stage"].str.contains(r"^wave \d+ search").any():
+        how += "; a local Gauss-Newton search from several starts chose where the waves looked"
     last, final = waves["volume"].iloc[-1], study.region.volume
     refined = percent(final) != percent(last)
     share = percent(last) if refined else volume_text(study.region)

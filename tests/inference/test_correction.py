@@ -191,7 +191,7 @@ def test_real_runs_overrule_wrong_emulators_as_they_grow_in_number(fitted):
     def bias(n):
         runs = line_runs(n, 2, shift=0.1)  # the answer is 0.4, where the emulators say 0.5
         pool, wrong = PooledRuns(LINE, runs, np.zeros(n)), replace(fitted, excluded=np.zeros(0))
-        correction, tolerance = correct(pool, wrong, Forecast(), lambda u: np.ones(len(u), bool))
+        correction, tolerance, _ = correct(pool, wrong, Forecast(), LINE.space.allowed)
         return abs(correction.weights @ runs.positions[:, 0] - 0.4), tolerance
 
     (few, wide), (many, narrow) = bias(200), bias(20_000)

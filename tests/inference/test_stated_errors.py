@@ -106,6 +106,7 @@ def noisy(params, seed):
 @pytest.mark.parametrize("size", ["dispersion", "discrepancy"])
 def test_the_correction_integrates_a_size_out(size, tmp_path, monkeypatch):
     monkeypatch.setattr("emucal.inference.guided._ENOUGH_EXACT", np.inf)
+    monkeypatch.setattr("emucal.inference.guided._ENOUGH_STATED", np.inf)
     target = (ec.Counts if size == "dispersion" else ec.Series)(SEEN, **{size: SIZE})
     made = study(target, simulator=noisy, path=tmp_path / "s.emucal")
     result = made.calibrate(100)

@@ -18,7 +18,7 @@ def test_passes_is_the_worst_score_below_the_bound(n, inputs, noise):
     space = Space({f"x{i}": ec.Real(0, 1) for i in range(inputs)})
     problem = Problem(space, {"a": ec.Value(0.7, sd=0.01), "b": ec.Interval(1.5, 2)})
     screen = Screen.of(fit_emulators(problem, MeasuredRuns(np.arange(n), x, values)), 3)
-    assert any(c.emulator.log_noise is None for c in screen.components) == (noise == 0)
+    assert any(c.emulator.log_noise is None for c in screen.emulators.components) == (noise == 0)
 
     candidates = np.vstack([x, rng.uniform(-0.2, 1.2, (3000, inputs))])
     worst = screen.worst(candidates)

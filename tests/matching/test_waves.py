@@ -120,10 +120,14 @@ def test_a_match_in_a_corner_that_no_run_has_seen_is_found():
     assert region.contains({"a": 0.009, "b": 0.991})
 
 
-def test_no_match_says_when_the_best_hope_was_never_tried(monkeypatch):
-    monkeypatch.setattr("emucal.matching.waves.is_tested", lambda *arguments: False)
-    with pytest.raises(ec.NoMatch, match="larger budget may still find"):
-        study({"sum": ec.Value(5, sd=0.1)}).history_match(20)
+def test_an_empty_region_is_no_no_match_while_the_search_gains(monkeypatch):
+    monkeypatch.setattr("emucal.matching.search.Search.settled", False)
+    far = study({"sum": ec.Value(5, sd=0.1)})
+    assert far.history_match(20).stop_reason == "the search had not settled"
+    assert ([finding.kind for finding in far.diagnose()], far.verdict.tone) == (
+        ["unconverged"],
+        "bad",
+    )
 
 
 def test_noise_in_the_volume_does_not_stop_the_waves(monkeypatch):
@@ -181,5 +185,5 @@ def test_the_narrow_well_of_a_deterministic_model_is_not_taken_for_an_empty_regi
     targets = {name: ec.Value(y) for name, y in curved(truth, 0).items()}
     priors = dict.fromkeys(truth, ec.Real(0, 1))
     region = ec.Study(curved, priors, targets, seed=seed, progress=False).history_match(100)
-    assert region.waves["volume"].between(0, 0.01, inclusive="right").all()
+    assert 0 < region.volume < 0.01
     assert region.contains(pd.DataFrame([truth])).all()

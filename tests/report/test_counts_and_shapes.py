@@ -82,6 +82,15 @@ def test_one_peak_fitted_to_two_is_a_systematic_miss(observe):
     assert ("discrepancy" in finding.message) == isinstance(observe(rng, ONE), ec.Series)
 
 
+def test_many_short_streaks_are_correlated_errors_and_no_poor_fit():
+    rng = np.random.default_rng(0)
+    errors, runs = rng.normal(size=204), rng.normal(0, 0.05, (30, 1)) + np.zeros(200)
+    lasting = np.convolve(errors, np.ones(5) / np.sqrt(5), "valid")
+    (finding,) = poor_fit(posterior_of(ec.Series(lasting, sd=1), runs))
+    assert (finding.kind, finding.names) == ("correlated_errors", ("y",))
+    assert poor_fit(posterior_of(ec.Series(errors[:200], sd=1), runs)) == []
+
+
 def test_stretches_of_zeros_are_no_systematic_miss():
     expected = np.tile(np.r_[np.full(20, 0.4), np.full(20, 8.0)], 5)
     for seed in range(10):

@@ -91,7 +91,9 @@ def test_a_conflict_says_which_target_to_drop():
     assert "The rest would fit without 'odd'. " in message
 
 
-def test_an_emulator_that_failed_validation():
+def test_an_emulator_that_failed_validation(monkeypatch):
+    monkeypatch.setattr("emucal.emulators.misfit._HUGE", np.inf)  # or the spikes count as failures
+
     def spiky(rng, a):
         return {"y": a, "z": 0.5 + (rng.random() < 0.006) * rng.choice([-1e9, 1e9])}
 
@@ -151,7 +153,7 @@ def test_sobol_indices_of_the_ishigami_function():
     study = ec.Study(ishigami, priors, {"f": ec.Value(3.5, sd=1)}, progress=False)
     with pytest.raises(ec.ProblemError, match="good runs"):
         study.sensitivity()
-    study.calibrate(400)
+    study.abc(300, method="rejection")  # runs all over the prior, as its corners count most
     indices = study.sensitivity().loc["f"]
     assert indices["first"].tolist() == pytest.approx([0.3139, 0.4424, 0], abs=0.05)
     assert indices["total"].tolist() == pytest.approx([0.5576, 0.4424, 0.2437], abs=0.05)

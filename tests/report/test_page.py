@@ -150,7 +150,7 @@ def test_writing_makes_folders_and_destroys_nothing(read, tmp_path, monkeypatch)
 
 
 def test_notebook_displays_are_escaped_and_fit_nothing(healthy, monkeypatch):
-    monkeypatch.setattr("emucal.emulators.fitting.fit", lambda *_, **__: pytest.fail("a fit"))
+    monkeypatch.setattr("emucal.emulators.fitting.marginal", lambda *_, **__: pytest.fail("a fit"))
     result = healthy.result
     for shown in (healthy, make(), result, result.posterior):
         assert html.escape(NAME) in shown._repr_html_() and NAME not in shown._repr_html_()
