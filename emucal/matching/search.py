@@ -75,6 +75,9 @@ class Search:
         if columns is not None:
             misfit = replace(misfit, members=misfit.members * columns[:, None])
         self._misfit, self._runs, self._space = misfit, runs, space
+        # More parameters hide more optima, so a large budget looks for longer.
+        longer = min(history.budget / 3, 7 * space.dimension**2)
+        self._to_believe = max(_TO_BELIEVE * space.dimension, longer)
         self._coordinates = history.remember("coordinates", Coordinates, space)
         points, self._batches = self._coordinates(runs.positions), history.batches
         self._cost = misfit.cost - self._coordinates.log_prior(points)
@@ -103,7 +106,7 @@ class Search:
         if self.fits(self.best):
             return not self.open_centres(1)
         since = (self._batch > self._arrival(self.best)).sum()
-        return self.settled and bool(since >= _TO_BELIEVE * self._space.dimension)
+        return self.settled and bool(since >= self._to_believe)
 
     @cached_property
     def steps(self) -> np.ndarray:

@@ -27,8 +27,9 @@ from emucal.problem.state import from_state, to_state
 _MOST_TRAINING = 400
 STILL_SHRINKING = 0.9  # a wave that leaves more of the region than this has done nothing
 _REOPENED = 2.0  # a region that grew by this factor has not settled
-# Shares of the budget: where the search ends, and where it does if nothing is left of the prior.
-_SEARCH_ENDS, _BEFORE_ABC = 0.55, 0.8
+# Shares of the budget. The search ends between the first two, so as to leave ABC some runs a
+# parameter. If nothing is left of the prior, it ends at the third.
+_SEARCH_ENDS, _BEFORE_ABC, _FOR_ABC = (0.55, 0.75), 0.8, 25
 _SMALL_SHARE = 0.05  # of the denominator; below it, a perfect emulator would change little
 UNSETTLED = "the search had not settled"
 _STORED_POINTS = 600  # points of a region that are stored, to see how many survive the next wave
@@ -76,7 +77,8 @@ def emulated_waves(
 
     def search_on() -> Plan | None:
         lost = len(waves) > 1 and waves[-1].row["volume"] == 0
-        return _search(history, len(waves) + 1, utmost if lost else _SEARCH_ENDS * history.budget)
+        end = utmost if lost else _search_end(space, history.budget)
+        return _search(history, len(waves) + 1, end)
 
     if history.batches and "search" in history.batches[-1].state and (step := search_on()):
         return step
@@ -151,7 +153,13 @@ def resumed_search(history: History) -> Plan | None:
         return None
     number = sum(len(batch.state.get("waves", [])) for batch in history.batches) + 1
     spent = history.used - _wave_runs(history)
-    return _search(history, number, spent + _SEARCH_ENDS * (history.budget - spent))
+    return _search(
+        history, number, spent + _search_end(history.problem.space, history.budget - spent)
+    )
+
+
+def _search_end(space: Space, budget: int) -> float:
+    return budget * np.clip(1 - _FOR_ABC * space.dimension / budget, *_SEARCH_ENDS)
 
 
 def _wave_runs(history: History) -> int:

@@ -27,7 +27,7 @@ _SHAPE_CHANCE = 3e-4  # the same for a series' shape, which is tried in several 
 _SUSPECT = 0.1  # the same, for naming a target once all of them together miss
 _FEWEST = 12  # effective runs; the spread of fewer says too little
 _FEWEST_POINTS = 8  # of a series that has a shape
-_MANY_STREAKS = 15
+_MANY_STREAKS, _SHORT_STREAK = 15, 3  # the second is in points
 _MOST_RUNS = 300
 _MOST_COLUMNS = 200
 _MOST_AXES = 3
@@ -107,7 +107,7 @@ def poor_fit(posterior: Posterior) -> list[Finding]:
     worst = min(chances.values(), default=1.0)
     # Targets that conflict share the miss between them, so that each alone may pass.
     if len(checks) > 1 and _joined(list(checks.values())).chance(weights) < _CHANCE:
-        limit = max(_SUSPECT / len(checks), 3 * worst if worst < _SUSPECT else worst)
+        limit = max(_SUSPECT / len(checks), 4 * worst if worst < _SUSPECT else worst)
     else:
         limit = _CHANCE / max(len(checks), 1)
     far = [name for name, chance in chances.items() if chance <= limit]
@@ -117,7 +117,7 @@ def poor_fit(posterior: Posterior) -> list[Finding]:
     ]
     if not far and not biased:
         return []
-    if not far and all(checks[name].streaks(weights) >= _MANY_STREAKS for name in biased):
+    if not far and all(_lasting(problem, n, checks[n], values, weights) for n in biased):
         return [_correlated_errors(tuple(biased))]
     names, seen = tuple(sorted({*far, *biased})), f"{MISSES}."
     if far:
@@ -143,8 +143,21 @@ def poor_fit(posterior: Posterior) -> list[Finding]:
     return [Finding("poor_fit", names, seen, step)]
 
 
+def _lasting(
+    problem: Problem, name: str, check: _PredictiveCheck, values: np.ndarray, weights: np.ndarray
+) -> bool:
+    """Many streaks are errors that last, where a few long ones are a wrong shape.
+
+    So are a few short ones, if the runs miss by under half as much as a flat line would.
+    """
+    streaks, at = check.streaks(weights), problem.columns[name]
+    level = np.full(len(at), problem.as_read(name, problem.anchor).mean())
+    flat = np.linalg.norm(problem.targets[name]._residuals(level) - problem.anchor[at])
+    close = np.linalg.norm(problem.gap(weights @ values)[at]) < flat / 2
+    return streaks >= _MANY_STREAKS or bool(close and len(at) <= _SHORT_STREAK * streaks)
+
+
 def _correlated_errors(names: tuple[str, ...]) -> Finding:
-    """Many short streaks are errors that last, where a few long ones are a wrong shape."""
     seen = (
         f"The runs miss {listed(names)} by no more than the errors allow, but in streaks, which "
         "those errors do not allow. So the intervals are too narrow."

@@ -91,6 +91,18 @@ def test_many_short_streaks_are_correlated_errors_and_no_poor_fit():
     assert poor_fit(posterior_of(ec.Series(errors[:200], sd=1), runs)) == []
 
 
+def test_a_few_short_streaks_are_correlated_errors_only_if_the_runs_follow_the_data():
+    years, rng = np.arange(30), np.random.default_rng(0)
+    streaks, cycle = np.sin(2 * np.pi * years / 8), 5 * np.sin(years / 3)
+
+    def kinds(model):
+        runs = model + rng.normal(0, 0.02, (30, 30))
+        return [f.kind for f in poor_fit(posterior_of(ec.Series(model + streaks, sd=0.7), runs))]
+
+    assert kinds(cycle) == ["correlated_errors"]
+    assert kinds(0 * cycle) == ["poor_fit"]
+
+
 def test_stretches_of_zeros_are_no_systematic_miss():
     expected = np.tile(np.r_[np.full(20, 0.4), np.full(20, 8.0)], 5)
     for seed in range(10):

@@ -100,7 +100,7 @@ def test_targets_that_conflict_spoil_the_verdict():
 @pytest.fixture(scope="module")
 def corrected():
     study = make(0)
-    study.calibrate(120)
+    study.calibrate(150)
     return study._snapshot()
 
 
