@@ -2,9 +2,12 @@
 
     python -m experiments.covasim geneva
 
-The counts are used as they are. An agent stands for up to 50 people, so a run's deaths come in
-lumps. There is no exact posterior: after 300 runs, two thirds of fresh runs at posterior draws
-should be within a factor of 2 of both observed totals.
+Neither the data nor the outputs are smoothed. Covasim draws its own counts, so each target is a
+Series, with a discrepancy of unknown size. As Counts they would be the expectations, but an agent
+stands for up to 50 people, and most days of a good run have no death at all.
+
+There is no exact posterior: after 300 runs, two thirds of fresh runs at posterior draws should be
+within a factor of 2 of both observed totals.
 """
 
 from collections.abc import Mapping
@@ -61,8 +64,8 @@ def counts() -> pd.DataFrame:
 
 def study(**options: Any) -> ec.Study:
     targets = {
-        name: ec.Counts(column.to_numpy(), dispersion=ec.Real(0.1, 1000, log=True))
-        for name, column in counts().items()
+        name: ec.Series(y.to_numpy(), discrepancy=ec.Real(y.max() / 1000, y.max(), log=True))
+        for name, y in counts().items()
     }
     return ec.Study(simulate, PARAMETERS, targets, **options)
 
@@ -71,7 +74,7 @@ def judge(study: ec.Study, budget: int, fresh_runs: int) -> None:
     """Calibrate, and print the result, what the study says of it, and how fresh runs do."""
     posterior = study.calibrate(budget).posterior
     show(f"Geneva after {budget} runs, with an ESS of {posterior.ess:.0f}", posterior.summary())
-    show("The dispersions", posterior.errors())
+    show("The discrepancies", posterior.errors())
     if hasattr(ec.Study, "verdict"):
         print(f"\nVerdict, {study.verdict.tone}: {study.verdict.headline}\n{study.verdict.reason}")
     for finding in study.diagnose():

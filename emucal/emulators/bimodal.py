@@ -11,10 +11,12 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.stats import rankdata
 
+from emucal.emulators.regression import evenly
+from emucal.emulators.stabilising import MOST_UNREDUCED
 from emucal.problem.problem import Problem
 
 _SEPARATION = 5.0  # Ashman's D; the two halves of a uniform give 3.5, of an arcsine 4.1
-_MOST_COLUMNS = 24
+_MOST_COLUMNS, _STRETCHES = 24, 4
 _ALONG_AN_EDGE = 0.3  # how often neighbours disagree where a smooth edge parts the two sides
 _FEWEST = 8  # runs that the matching mode needs, to be emulated alone
 
@@ -29,16 +31,16 @@ def in_matching_mode(problem: Problem, x: np.ndarray, values: np.ndarray) -> np.
     # Modes that are distinct around the match may merge elsewhere, so look there first.
     ranks = rankdata(np.abs(problem.gap(values)), axis=0).mean(axis=1)
     around = np.unique(nearest[np.argsort(ranks)[: len(x) // 5]])
-    for column in np.unique(np.linspace(0, values.shape[1] - 1, _MOST_COLUMNS).astype(int)):
-        y, reach = values[:, column], 4 * problem.stated[column]
-        bounds = np.array([problem.low[column] - reach, problem.high[column] + reach])
+    for at in _stretches(problem):
+        y, reach = values[:, at].sum(axis=1), 4 * problem.stated[at].sum()
+        bounds = np.array([problem.low[at].sum() - reach, problem.high[at].sum() + reach])
         if (keep & ~(atom := _atom(y, *bounds))).sum() >= _FEWEST:
             keep &= ~atom
         if (keep & ~(wild := _wild(y, bounds[0], bounds[1], neighbour))).sum() >= _FEWEST:
             keep &= ~wild
         views = [(y, bounds)]
         if y.max() > 0 and y.min() > -0.1 * y.max():
-            width = max(y[y > 0].min(), 0.01 * abs(problem.anchor[column]))
+            width = max(y[y > 0].min(), 0.01 * abs(problem.anchor[at].sum()))
             views.append((np.arcsinh(y / width), np.arcsinh(bounds / width)))
             views.append((np.arcsinh(y / (10 * width)), np.arcsinh(bounds / (10 * width))))
         for (view, (low, high)), rows in product(views, (around, np.arange(len(x)))):
@@ -49,6 +51,15 @@ def in_matching_mode(problem: Problem, x: np.ndarray, values: np.ndarray) -> np.
             if (keep & ~other).sum() >= (_FEWEST if len(rows) == len(x) else len(x) / 2):
                 keep &= ~other
     return keep
+
+
+def _stretches(problem: Problem) -> list[np.ndarray]:
+    """The columns to sum. Points of a long series may be 0 by chance, where a mode lasts."""
+    found: list[np.ndarray] = []
+    for at in problem.columns.values():
+        tails = [at[i * len(at) // _STRETCHES :] for i in range(_STRETCHES)]
+        found += tails if len(at) > MOST_UNREDUCED else list(at[:, None])
+    return [found[i] for i in evenly(len(found), _MOST_COLUMNS)]
 
 
 def _atom(y: np.ndarray, low: float, high: float) -> np.ndarray:

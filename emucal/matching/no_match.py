@@ -128,7 +128,10 @@ def far_off(problem: Problem, runs: MeasuredRuns, unit: np.ndarray | float = np.
     values = runs.values[runs.ok]
     if not len(values):
         return []
-    reach = 4 * np.hypot(problem.stated, np.minimum(unit, values.std(axis=0)))
+    # The noise of a count grows as the root of its level, so one lucky point proves nothing.
+    counts = ((values == values.round()) & (values >= 0)).all(axis=0)
+    growth = np.sqrt(np.maximum(counts * problem.anchor / (1 + np.abs(values).mean(axis=0)), 1))
+    reach = 4 * np.hypot(problem.stated, growth * np.minimum(unit, values.std(axis=0)))
     far = np.abs(problem.gap(values)).min(axis=0) > reach
     return out_of_reach(problem, runs, [n for n, at in problem.columns.items() if far[at].any()])
 

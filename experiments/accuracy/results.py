@@ -43,13 +43,13 @@ TRIALS = {
     "wide": _trials(WIDE, 200, 10),
     "problems": _trials(BASELINED, 200, 5),
     "errors": _trials(ERRORS, 200, 5),
-    "long": _trials([*BASELINED, *ERRORS], 1000, 2),
+    "long": _trials(BASELINED, 1000, 1),
     "verdicts": _trials([*REAL, *WIDE], 70, 5),
 }
 TWINS = [
     *(Twin("wide", 90, number) for number in range(50, 100)),
     *(Twin("wide", 200, number) for number in range(50)),
-    *(Twin(model, 200, number) for model in ("smooth", "rough") for number in range(100)),
+    *(Twin(model, 200, number) for model in ("smooth", "rough") for number in range(60)),
 ]
 TABLES = ["real", "wide", "problems", "errors", "long", "twins", "verdicts"]
 

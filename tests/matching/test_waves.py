@@ -12,6 +12,7 @@ from emucal.emulators.basis import fit_bases, stated_covariance
 from emucal.emulators.emulator_set import fit_emulators
 from emucal.matching.designs import maximin
 from emucal.matching.implausibility import implausibility, widening
+from emucal.matching.no_match import far_off
 from emucal.matching.population import survey
 from emucal.matching.rules import WaveRule
 from emucal.problem.problem import MeasuredRuns, Problem
@@ -187,3 +188,15 @@ def test_the_narrow_well_of_a_deterministic_model_is_not_taken_for_an_empty_regi
     region = ec.Study(curved, priors, targets, seed=seed, progress=False).history_match(100)
     assert 0 < region.volume < 0.01
     assert region.contains(pd.DataFrame([truth])).all()
+
+
+def test_one_lucky_count_is_not_out_of_reach_but_a_measurement_as_far_off_is():
+    late = np.r_[np.zeros(70), np.arange(1, 17)][:, None]  # most outbreaks are over by then
+
+    def missed(values, observed):
+        problem = Problem(Space({"a": ec.Real(0, 1)}), {"y": ec.Value(observed)})
+        ids = np.arange(len(values))
+        return far_off(problem, MeasuredRuns(ids, np.full((len(ids), 1), 0.5), values))
+
+    assert missed(late, 39) == []
+    assert missed(late + 0.1, 39) == missed(late, 400) == ["y"]
