@@ -15,7 +15,7 @@ from emucal.inference.smc import smc
 from emucal.inference.weights import hopeless
 from emucal.matching.region import NROY
 from emucal.matching.search import Search
-from emucal.matching.waves import emulated_waves, resumed_search
+from emucal.matching.waves import after_resuming, emulated_waves, resumed_search
 from emucal.problem.inferred import at_widest
 from emucal.problem.stage import Done, History, Plan
 from emucal.problem.state import from_state, to_state
@@ -67,6 +67,7 @@ def calibrate(
         stored["search"] = _searched(history)
         if stored["search"] == "unsettled" and Search(history).settled:
             stored["search"] = "settled"  # ABC's rounds climb too
+        nroy = after_resuming(history, nroy, stored["search"] != "unsettled")
         nroy = final_region(history, nroy, from_state(Sample, stored))
     return Done(step.state | {"region": to_state(nroy)}, nroy.population.volume, step.ess)
 

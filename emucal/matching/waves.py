@@ -31,7 +31,7 @@ _REOPENED = 2.0  # a region that grew by this factor has not settled
 # parameter. If nothing is left of the prior, it ends at the third.
 _SEARCH_ENDS, _BEFORE_ABC, _FOR_ABC = (0.55, 0.75), 0.8, 25
 _SMALL_SHARE = 0.05  # of the denominator; below it, a perfect emulator would change little
-UNSETTLED = "the search had not settled"
+_SETTLED, UNSETTLED = "the search settled", "the search had not settled"
 _STORED_POINTS = 600  # points of a region that are stored, to see how many survive the next wave
 
 
@@ -106,7 +106,7 @@ def emulated_waves(
         elif spread > 1 and rows[-2]["volume"] == 0:
             reason = "the region is empty"
     elif before_abc and search:
-        reason = "the search settled" if search.settled else UNSETTLED
+        reason = _SETTLED if search.settled else UNSETTLED
     elif len(rows) > 1 and rows[-2]["volume"] > 0:
         known = (b.state["points"] for b in history.batches[::-1] if "points" in b.state)
         before = next(known, runs.positions)
@@ -156,6 +156,14 @@ def resumed_search(history: History) -> Plan | None:
     return _search(
         history, number, spent + _search_end(history.problem.space, history.budget - spent)
     )
+
+
+def after_resuming(history: History, nroy: NROY, settled: bool) -> NROY:
+    """With the runs that the search has made since in its last wave, and how that has ended."""
+    more = _wave_runs(history) - sum(row["runs"] for row in nroy.waves)
+    rows = nroy.waves[:-1] + [row | {"runs": row["runs"] + more} for row in nroy.waves[-1:]]
+    reason = _SETTLED if settled and nroy.stop_reason == UNSETTLED else nroy.stop_reason
+    return replace(nroy, waves=rows, stop_reason=reason)
 
 
 def _search_end(space: Space, budget: int) -> float:

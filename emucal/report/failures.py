@@ -46,10 +46,10 @@ def _blew_up(study: Snapshot) -> list[Finding]:
         return []
     named = ", ".join(map(str, runs[:_MOST_NAMED])) + " and others" * (len(runs) > _MOST_NAMED)
     seen = (
-        f"Run{'s' * (len(runs) > 1)} {named} gave a huge {listed(study.huge)}, far beyond that of "
+        f"Run{'s' * (len(runs) > 1)} {named} missed {listed(study.huge)} by far more than "
         "every other run. Such a run counts as no match, and the emulators leave it out."
     )
-    step = "Look it up in study.runs. If the model should not blow up there, mend it."
+    step = "Look it up in study.runs. If the model should not blow up or collapse there, mend it."
     return [Finding("failures", tuple(study.huge), seen, step)]
 
 

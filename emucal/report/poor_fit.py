@@ -118,7 +118,8 @@ def poor_fit(posterior: Posterior) -> list[Finding]:
     if not far and not biased:
         return []
     if not far and all(_lasting(problem, n, checks[n], values, weights) for n in biased):
-        return [_correlated_errors(tuple(biased))]
+        length = max(len(problem.columns[n]) / checks[n].streaks(weights) for n in biased)
+        return [_correlated_errors(tuple(biased), length)]
     names, seen = tuple(sorted({*far, *biased})), f"{MISSES}."
     if far:
         seen = (
@@ -157,12 +158,15 @@ def _lasting(
     return streaks >= _MANY_STREAKS or bool(close and len(at) <= _SHORT_STREAK * streaks)
 
 
-def _correlated_errors(names: tuple[str, ...]) -> Finding:
+def _correlated_errors(names: tuple[str, ...], length: float) -> Finding:
     seen = (
         f"The runs miss {listed(names)} by no more than the errors allow, but in streaks, which "
         "those errors do not allow. So the intervals are too narrow."
     )
-    step = "Use a Series with a `discrepancy`, and a `correlation` about as long as the streaks."
+    step = (
+        "State the error as the `discrepancy` of a Series, whose size may be inferred, with a "
+        f"`correlation` of about {length / 2:.2g} times the step between points."
+    )
     return Finding("correlated_errors", names, seen, step)
 
 

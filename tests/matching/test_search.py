@@ -104,8 +104,11 @@ def test_a_starved_search_owns_up_and_a_larger_budget_goes_on():
     assert not kinds & {"poor_fit", "binding_bound", "conflict"}
     assert (study.verdict.tone, study.verdict.headline) == ("bad", "The search had not settled")
 
-    posterior = study.calibrate(160).posterior
-    assert study.runs.info["stage"][25:].str.endswith("search").any()
+    result = study.calibrate(160)
+    posterior, stages = result.posterior, study.runs.info["stage"]
+    assert stages[25:].str.endswith("search").any()
+    assert result.region.stop_reason.startswith("the search settled")
+    assert result.region.waves["runs"].sum() == stages.str.startswith("wave").sum()
     assert "unconverged" not in {finding.kind for finding in study.diagnose()}
     assert posterior.summary().loc["rise", "mean"] == pytest.approx(1.5, abs=0.2)
 
@@ -137,7 +140,7 @@ def test_one_huge_run_changes_nothing_and_is_named(factor):
     sd = study.calibrate(110).posterior.summary()["sd"].to_numpy()
     exact = np.sqrt(0.02 * np.diag(np.linalg.inv(design.T @ design)))
     assert sd == pytest.approx(exact, rel=3.5 / np.sqrt(2 * 40))
-    assert any("Run 70 gave a huge 'y'" in finding.message for finding in study.diagnose())
+    assert any("Run 70 missed 'y' by far" in finding.message for finding in study.diagnose())
 
 
 @given(st.integers(0, 99), st.floats(1e3, 1e250))
