@@ -2,9 +2,9 @@
 
     python -m experiments.covasim geneva
 
-Neither the data nor the outputs are smoothed. Covasim draws its own counts, so each target is a
-Series, with a discrepancy of unknown size. As Counts they would be the expectations, but an agent
-stands for up to 50 people, and most days of a good run have no death at all.
+The data are used as they are in the file, as Counts, so the simulator returns expected counts. But
+an agent stands for up to 50 people, and most days of a good run have no death at all. So each
+output is averaged over the days around it, and given a small background.
 
 There is no exact posterior: after 300 runs, two thirds of fresh runs at posterior draws should be
 within a factor of 2 of both observed totals.
@@ -16,6 +16,7 @@ from typing import Any
 import covasim as cv
 import numpy as np
 import pandas as pd
+from scipy.ndimage import gaussian_filter1d
 
 import emucal as ec
 from experiments.common import reference_data, show
@@ -23,7 +24,8 @@ from experiments.common import reference_data, show
 AGENTS, PEOPLE = 10_000, 500_000
 LEAD, DAYS = 7, 76  # the model starts on 18 February, a week before the data
 BUDGET, FRESH_RUNS = 300, 30
-OUTPUTS = {"cases": "new_diagnoses", "deaths": "new_deaths"}
+OUTPUTS = {"cases": ("new_diagnoses", 2), "deaths": ("new_deaths", 4)}  # and the average's sd
+BACKGROUND = 0.05  # a day
 PARAMETERS = {
     "beta": ec.Real(0.01, 0.05),  # the chance of infection at a contact
     "infected": ec.Real(5, 200, log=True),  # on the first day
@@ -55,7 +57,10 @@ def simulate(params: Mapping[str, float], seed: int) -> dict[str, np.ndarray]:
     )
     sim["dur"]["crit2die"]["par1"] = params["critical_days"]
     sim.run()
-    return {name: np.array(sim.results[key].values[LEAD:]) for name, key in OUTPUTS.items()}
+    return {
+        name: gaussian_filter1d(np.array(sim.results[key].values, float), days)[LEAD:] + BACKGROUND
+        for name, (key, days) in OUTPUTS.items()
+    }
 
 
 def counts() -> pd.DataFrame:
@@ -64,7 +69,7 @@ def counts() -> pd.DataFrame:
 
 def study(**options: Any) -> ec.Study:
     targets = {
-        name: ec.Series(y.to_numpy(), discrepancy=ec.Real(y.max() / 1000, y.max(), log=True))
+        name: ec.Counts(y.to_numpy(), dispersion=ec.Real(0.1, 1000, log=True))
         for name, y in counts().items()
     }
     return ec.Study(simulate, PARAMETERS, targets, **options)
@@ -74,7 +79,7 @@ def judge(study: ec.Study, budget: int, fresh_runs: int) -> None:
     """Calibrate, and print the result, what the study says of it, and how fresh runs do."""
     posterior = study.calibrate(budget).posterior
     show(f"Geneva after {budget} runs, with an ESS of {posterior.ess:.0f}", posterior.summary())
-    show("The discrepancies", posterior.errors())
+    show("The dispersions", posterior.errors())
     if hasattr(ec.Study, "verdict"):
         print(f"\nVerdict, {study.verdict.tone}: {study.verdict.headline}\n{study.verdict.reason}")
     for finding in study.diagnose():
