@@ -49,7 +49,7 @@ TRIALS = {
 TWINS = [
     *(Twin("wide", 90, number) for number in range(50, 100)),
     *(Twin("wide", 200, number) for number in range(50)),
-    *(Twin(model, 200, number) for model in ("smooth", "rough") for number in range(60)),
+    *(Twin("rough", 200, number) for number in range(60)),
 ]
 TABLES = ["real", "wide", "problems", "errors", "long", "twins", "verdicts"]
 
