@@ -4,9 +4,9 @@
 
 The error is in exact standard deviations: 0.2 is as good as 40 exact draws, and above 1 the answer
 is useless. Beside it stand the median errors, from baselines.csv, of the methods `release`
-(commit 96a168d), `previous` (5ba7389), `snpe` and `pyvbmc`. The first call spends about 8 minutes
-on exact draws, which later calls read from experiments/cache/. EMUCAL_JOBS sets the number of
-processes.
+(commit 96a168d), `previous` (5ba7389), `snpe`, `pyvbmc` and `esmda`. The first call spends about
+15 minutes on exact draws, which later calls read from experiments/cache/. EMUCAL_JOBS sets the
+number of processes.
 """
 
 import argparse
@@ -21,6 +21,7 @@ from itertools import product
 import pandas as pd
 
 from experiments.accuracy import releases
+from experiments.accuracy.many import MANY
 from experiments.accuracy.problem import CACHE
 from experiments.accuracy.trial import (
     ABSENT,
@@ -37,7 +38,7 @@ from experiments.accuracy.trial import (
 )
 from experiments.common import each, show
 
-PACKAGES = {"snpe": "sbi", "pyvbmc": "pyvbmc"}
+PACKAGES = {"snpe": "sbi", "pyvbmc": "pyvbmc", "esmda": "iterative_ensemble_smoother"}
 PYVBMC = ["lynx", "hymod_plain", "hymod_ar", "hymod_logar", "lynx_noisy"]
 MISLEADING = 0.7  # an error above this should come with a warning
 
@@ -61,7 +62,7 @@ def arguments() -> argparse.Namespace:
         "--keep", action="store_true", help="run the trials that baselines.csv lacks, and add them"
     )
     args = parser.parse_args()
-    limited = {"release": BASELINED, "snpe": BASELINED, "pyvbmc": PYVBMC}
+    limited = {"release": BASELINED, "snpe": BASELINED, "pyvbmc": PYVBMC, "esmda": MANY}
     known = limited.get(args.method, [*PROBLEMS, *ABSENT])
     if unknown := set(args.problems) - set(known):
         parser.error(f"no such problem for this method: {', '.join(sorted(unknown))}")

@@ -21,6 +21,7 @@ import pandas as pd
 import emucal as ec
 from experiments.accuracy import releases, tables, trial, twins
 from experiments.accuracy.errors import ERRORS
+from experiments.accuracy.many import MANY
 from experiments.accuracy.problem import CACHE
 from experiments.accuracy.real import ABSENT, REAL
 from experiments.accuracy.trial import BASELINED, HELD_OUT, PROBLEMS, TRIAL, Trial
@@ -41,6 +42,11 @@ TRIALS = {
         *_trials(["stat5"], 600, 10),
     ],
     "wide": _trials(WIDE, 200, 10),
+    "many": [
+        *_trials([name for name in MANY if name != "moments_100"], 400, 5),
+        *_trials(["moments_100"], 1000, 5),
+        *_trials(["regions", "disease", "moments_40"], 1000, 1),
+    ],
     "problems": _trials(BASELINED, 200, 5),
     "errors": _trials(ERRORS, 200, 5),
     "long": _trials(BASELINED, 1000, 1),
@@ -51,7 +57,7 @@ TWINS = [
     *(Twin("wide", 200, number) for number in range(50)),
     *(Twin("rough", 200, number) for number in range(60)),
 ]
-TABLES = ["real", "wide", "problems", "errors", "long", "twins", "verdicts"]
+TABLES = ["real", "wide", "many", "problems", "errors", "long", "twins", "verdicts"]
 
 
 def arguments() -> argparse.Namespace:

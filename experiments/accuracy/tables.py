@@ -7,7 +7,13 @@ import pandas as pd
 
 from experiments.accuracy import stat5
 
-METHODS = {"previous": "5ba7389", "release": "Plain", "snpe": "SNPE", "pyvbmc": "PyVBMC"}
+METHODS = {
+    "previous": "5ba7389",
+    "release": "Plain",
+    "snpe": "SNPE",
+    "pyvbmc": "PyVBMC",
+    "esmda": "ES-MDA",
+}
 
 
 def accuracy(rows: pd.DataFrame, baselines: pd.DataFrame) -> str:

@@ -23,13 +23,15 @@ BASELINED = list(PROBLEMS)  # those whose targets the first release and SNPE can
 PROBLEMS |= WIDE
 if hasattr(ec, "Counts"):
     from experiments.accuracy.errors import ERRORS
+    from experiments.accuracy.many import MANY
     from experiments.accuracy.real import ABSENT, REAL
 
-    PROBLEMS |= ERRORS | REAL
+    PROBLEMS |= ERRORS | REAL | MANY
 else:
     ABSENT = {}
-HELD_OUT = [*UNSEEN, "hymod_logar", "wide_market", "wide_beetles"]  # never tune on these
-PEERS = ("snpe", "pyvbmc")  # each is a module with `draws(problem, budget, seed)`
+# Never tune on these.
+HELD_OUT = [*UNSEEN, "hymod_logar", "wide_market", "wide_beetles", "farms", "lakes"]
+PEERS = ("snpe", "pyvbmc", "esmda")  # each is a module with `draws(problem, budget, seed)`
 WARNINGS = ("unreliable", "poor_fit", "low_ess", "unconverged")
 # `held` is the share of the exact draws in the final region, and `volume` the prior's share.
 # `best` is the least negative log likelihood of a run, for STAT5.

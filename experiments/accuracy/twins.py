@@ -3,8 +3,8 @@
     python -m experiments.accuracy.twins [TRUTHS] [MODEL ...] [--budget 200]
 
 Each truth is drawn from the prior, and one run at it is the observation. The models are `smooth`,
-`birds`, `rough` and `wide`. A study that ends in NoMatch counts as a miss. There are 100 truths
-unless stated, which gives each share a standard error of about 2%.
+`birds`, `rough`, `wide`, or any of many.py. A study that ends in NoMatch counts as a miss.
+There are 100 truths unless stated, which gives each share a standard error of about 2%.
 """
 
 import argparse
@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 import emucal as ec
+from experiments.accuracy import many
 from experiments.accuracy.problem import Params, Problem, from_unit
 from experiments.common import BIRDS_PARAMETERS, each, show
 from models.birds.model import simulate as birds
@@ -74,6 +75,9 @@ class Twin(NamedTuple):
 
 def stated(model: str, number: int) -> tuple[Problem, pd.Series]:
     """The problem and its truth. It has no exact draws."""
+    if model in many.MODELS:
+        problem = many.MODELS[model].twin(model, number + 1, within=1)
+        return problem, problem.truth
     simulate, parameters = MODELS[model]
     rng = np.random.default_rng([2**31, number])
     truth = from_unit(parameters, rng.random((1, len(parameters)))).iloc[0]
@@ -117,7 +121,7 @@ def main() -> None:
     parser.add_argument("models", nargs="*", help=", ".join(MODELS))
     parser.add_argument("--budget", type=int, default=200)
     args = parser.parse_args()
-    if unknown := set(args.models) - set(MODELS):
+    if unknown := set(args.models) - {*MODELS, *many.MODELS}:
         parser.error(f"no such model: {', '.join(sorted(unknown))}")
     twins = [
         Twin(model, args.budget, number)
