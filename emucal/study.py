@@ -128,6 +128,7 @@ class Study:
         guess, around which a part of the first wave is placed.
         """
         task = calls.calibrate(self._engine.problem, budget, tolerance, summaries, start)
+        call_warnings.budget(self._engine.problem.space, budget)
         result = results.calibration(self._engine, self._driver.complete(task))
         call_warnings.runs(self._snapshot())
         call_warnings.posterior(result.posterior)

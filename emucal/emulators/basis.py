@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from emucal.emulators.emulator import standardised
+from emucal.emulators.fitting import Estimate
 from emucal.emulators.reduction import principal
-from emucal.emulators.stabilising import MOST_UNREDUCED, choose_transform
+from emucal.emulators.stabilising import MOST_UNREDUCED, SHORT, choose_transform
 from emucal.emulators.summaries import varying
 from emucal.emulators.transforms import Transform
 from emucal.problem.covariance import stated_times
@@ -69,22 +70,27 @@ def groups(problem: Problem) -> list[np.ndarray]:
     found = [problem.columns[name] for name in sorted(series)]
     single = [at for name, at in problem.columns.items() if name not in series]
     points = [at for at in single if problem.low[at[0]] == problem.high[at[0]]]
-    if len(points) <= MOST_UNREDUCED:
+    if len(points) <= (4 * problem.space.dimension if problem.space.large else MOST_UNREDUCED):
         return found + single
     ranges = [at for at in single if problem.low[at[0]] < problem.high[at[0]]]
     return [*found, np.concatenate(points), *ranges]
 
 
 def fit_bases(
-    problem: Problem, x: np.ndarray, values: np.ndarray, group: np.ndarray
+    problem: Problem,
+    x: np.ndarray,
+    values: np.ndarray,
+    group: np.ndarray,
+    pilot: Estimate | None = None,
 ) -> list[Basis]:
     """The bases of one group. A column that never varies has none."""
     bases, x = [], standardised(x, x)
-    for columns in [group] if len(group) > MOST_UNREDUCED else group[:, None]:
+    most = SHORT if problem.space.large else MOST_UNREDUCED
+    for columns in [group] if len(group) > most else group[:, None]:
         y, anchor, stated = values[:, columns], problem.anchor[columns], problem.stated[columns]
         if not varying(y).any():
             continue
-        transform = choose_transform(x, y, anchor, stated)
+        transform = choose_transform(x, y, anchor, stated, pilot)
         if len(columns) > 1:
             bases.append(_principal(problem, x, y, columns, transform))
         else:

@@ -19,6 +19,7 @@ from emucal.emulators.inputs import Inputs
 from emucal.emulators.mixtures import Mixture
 from emucal.emulators.moments import JointMoments, Moments
 from emucal.emulators.protocol import Prediction
+from emucal.emulators.quadratic import QuadraticMoments
 from emucal.emulators.regression import evenly
 from emucal.emulators.summaries import Summaries
 from emucal.problem.problem import Problem
@@ -30,7 +31,7 @@ class Density:
     """Of the summaries of a run that can match."""
 
     summaries: Summaries
-    moments: Moments | JointMoments
+    moments: Moments | JointMoments | QuadraticMoments
     shape: list[Mixture]
     errors: list[ErrorMixture] = field(default_factory=list)
 

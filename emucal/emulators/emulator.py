@@ -7,8 +7,9 @@ from typing import ClassVar
 import numpy as np
 
 from emucal.emulators.fitting import Estimate, estimate
-from emucal.emulators.moments import fit_moments
+from emucal.emulators.moments import CONSTANT, fit_moments
 from emucal.emulators.protocol import LeftOut, Prediction, storable
+from emucal.emulators.quadratic import fit_quadratic
 from emucal.emulators.regression import Curve, Regression, evenly
 from emucal.problem.state import Array
 
@@ -57,7 +58,9 @@ class RegressionEmulator:
         mean, variance = self._mean.predict(z, with_variance=True)
         noise, variance = np.zeros(len(x)), variance + self.nugget
         if self.log_noise is not None:
-            shape = self._log_noise.predict(z)[0].clip(-self.reach, self.reach)
+            shape = (
+                self._log_noise.predict(z)[0].clip(-self.reach, self.reach) if self.reach else noise
+            )
             noise = np.exp(self.log_noise.offset + shape) + self.least_noise
         return Prediction(self.unit * (self.mean.offset + mean), square * noise, square * variance)
 
@@ -98,6 +101,22 @@ def fit_emulator(x: np.ndarray, values: np.ndarray) -> RegressionEmulator:
     return RegressionEmulator(
         x, unit, mean, residuals[:, 0], 0.0, log_noise, moments.least_noise, moments.reach
     )
+
+
+def fit_quadratic_emulator(x: np.ndarray, values: np.ndarray) -> RegressionEmulator:
+    """For many inputs. What the quadratic cannot follow counts as noise, of one size.
+
+    So many relevances flatter even the runs that are left out, so a quarter of the runs have no say
+    in them, and those set the size of every variance.
+    """
+    y, held = (values - values.mean()) / values.std(), np.arange(len(x)) % 4 == 3
+    fit = fit_quadratic(standardised(x, x)[~held], y[~held], np.ones((~held).sum()))
+    by = max(np.mean(_without_noise(x, values, fit, fit.levels[0]).residuals[held] ** 2), 1)
+    kernel = replace(fit.kernel, slopes=by * fit.kernel.slopes, variance=by * fit.kernel.variance)
+    level = float(by * fit.levels[0])
+    emulator = _without_noise(x, values, replace(fit, kernel=kernel), level)
+    flat = Curve(CONSTANT, np.zeros(len(x)), np.ones(len(x)), np.log(level))
+    return replace(emulator, nugget=0.0, log_noise=flat)
 
 
 def fit_viability(x: np.ndarray, labels: np.ndarray) -> RegressionEmulator:

@@ -9,9 +9,15 @@ from scipy.special import ndtri
 from emucal.emulators import frozen  # noqa: F401 (registers its kind)
 from emucal.emulators.basis import Basis, fit_bases, groups, stated_covariance
 from emucal.emulators.bimodal import in_matching_mode
-from emucal.emulators.emulator import fit_emulator, fit_viability
+from emucal.emulators.emulator import (
+    fit_emulator,
+    fit_quadratic_emulator,
+    fit_viability,
+    standardised,
+)
 from emucal.emulators.mixtures import shrunk_correlation
 from emucal.emulators.protocol import Emulator, Fitter, Prediction, Stored
+from emucal.emulators.stabilising import shared_pilot
 from emucal.emulators.summaries import dithered
 from emucal.problem.problem import MeasuredRuns, Problem
 from emucal.problem.state import Array
@@ -147,8 +153,9 @@ def validated(emulator: Emulator) -> tuple[float, bool]:
     return inflation, inflation <= _MOST_INFLATION
 
 
-def fit_emulators(problem: Problem, runs: MeasuredRuns, fit: Fitter = fit_emulator) -> EmulatorSet:
+def fit_emulators(problem: Problem, runs: MeasuredRuns, fit: Fitter | None = None) -> EmulatorSet:
     """Fit to `runs`, failed ones included."""
+    fit = fit or (fit_quadratic_emulator if problem.space.large else fit_emulator)
     features = problem.space.features(runs.positions)
     origin = features.min(axis=0, initial=np.inf).clip(max=1)
     extent = features.max(axis=0, initial=-np.inf) - origin
@@ -166,8 +173,10 @@ def fit_emulators(problem: Problem, runs: MeasuredRuns, fit: Fitter = fit_emulat
     spread = dithered(runs[good], _rare_counts(values)) if len(x) else values
     bases: list[Basis] = []
     components: list[Component] = []
+    large = problem.space.large and len(x) >= _FEWEST
+    pilot = shared_pilot(problem, standardised(x, x), values) if large else None
     for g, group in enumerate(groups(problem) if len(x) >= _FEWEST else []):
-        for basis in fit_bases(problem, x, values, group):
+        for basis in fit_bases(problem, x, values, group, pilot):
             bases.append(basis)
             outputs = basis.project(values if basis.reduced else spread).T
             for y, (name, target) in zip(outputs, _targets(problem, basis, runs), strict=True):

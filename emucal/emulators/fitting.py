@@ -22,11 +22,11 @@ class Estimate:
     loss: float = np.inf  # minus the log posterior
 
     @classmethod
-    def from_logs(cls, theta: np.ndarray, inputs: int) -> "Estimate":
+    def from_logs(cls, theta: np.ndarray, inputs: int, quadratic: bool = False) -> "Estimate":
         lengthscales, slopes, variance, levels = np.split(
             np.exp(theta), [inputs, 2 * inputs, 2 * inputs + 1]
         )
-        return cls(Kernel(lengthscales, slopes, float(variance[0])), levels)
+        return cls(Kernel(lengthscales, slopes, float(variance[0]), quadratic), levels)
 
     @property
     def logs(self) -> np.ndarray:
@@ -44,6 +44,7 @@ def estimate(
     start: Estimate | None = None,
     steps: int = 30,
     most: int = 250,
+    quadratic: bool = False,
 ) -> Estimate:
     """Hyperparameters at their posterior mode, for inputs with an sd of about 1.
 
@@ -71,7 +72,7 @@ def estimate(
     least, step, gradient = np.inf, np.zeros(len(best)), np.zeros(len(best))
     for _ in range(steps):
         theta = best + step
-        value, slope, information = marginal(Estimate.from_logs(theta, p), *data)
+        value, slope, information = marginal(Estimate.from_logs(theta, p, quadratic), *data)
         value += 0.5 * (((theta - centre) / width) ** 2).sum()
         if value < least:
             best, least, gradient = theta, value, slope + (theta - centre) / width**2
@@ -83,7 +84,7 @@ def estimate(
             step /= 3
         if abs(step @ gradient) < _SETTLED:
             break
-    return replace(Estimate.from_logs(best, p), loss=least)
+    return replace(Estimate.from_logs(best, p, quadratic), loss=least)
 
 
 def marginal(
@@ -94,8 +95,14 @@ def marginal(
     """
     kernel, levels = at.kernel, at.levels
     scaled = x / kernel.lengthscales
-    correlation, decline = _materns()(scaled)
-    decline *= 5 / 3 * kernel.variance
+    if kernel.quadratic:
+        products = scaled @ scaled.T
+        correlation, decline = products**2, 2 * kernel.variance * products
+    else:
+        correlation, decline = _materns()(scaled)
+        decline *= 5 / 3 * kernel.variance
+    # A log length scale adds decline × (a² - 2ab + b²) to a Matérn, and the middle term otherwise.
+    squares = scaled**2 * (not kernel.quadratic)
     covariance = (x * kernel.slopes) @ x.T + 1 + kernel.variance * correlation
     factor = cholesky(covariance, levels @ terms + known)
     value = np.log(factor.diagonal()).sum()
@@ -108,7 +115,7 @@ def marginal(
     w = blas.dgemm(-1 / y.shape[1], alpha, alpha.T, 1, w.T, overwrite_c=True).T
     weighed = decline * w
     gradient = np.r_[
-        weighed.sum(axis=0) @ scaled**2 - np.einsum("ij,ij->j", scaled, weighed @ scaled),
+        weighed.sum(axis=0) @ squares - np.einsum("ij,ij->j", scaled, weighed @ scaled),
         kernel.slopes * np.einsum("ij,ij->j", x, w @ x) / 2,
         kernel.variance * np.vdot(w, correlation) / 2,
         levels * (terms @ w.diagonal()) / 2,
@@ -116,10 +123,10 @@ def marginal(
 
     def information(a: np.ndarray) -> np.ndarray:
         """It needs each derivative of the covariance only as a product with `a`."""
-        total, first, second = (decline @ (a[:, None] * z) for z in (1, scaled, scaled**2))
+        total, first, second = (decline @ (a[:, None] * z) for z in (1, scaled, squares))
         effects = root @ np.column_stack(
             [
-                scaled**2 * total - 2 * scaled * first + second,
+                squares * total - 2 * scaled * first + second,
                 x * (kernel.slopes * (a @ x)),
                 kernel.variance * (correlation @ a),
                 terms.T * levels * a[:, None],

@@ -1,7 +1,10 @@
 """Correlated normal predictions against targets, for many candidates at once."""
 
 import numpy as np
+from scipy.linalg import lapack
 from scipy.special import log_ndtr
+
+from emucal.emulators.regression import cholesky
 
 _CHUNK = 200_000  # covariance entries worked on at once
 
@@ -31,6 +34,11 @@ def log_hit(
         variance += 0 if emulator is None else emulator
         distance = ((mean - low[:, None]) ** 2 / variance).sum(axis=0)
         return -(distance + np.log(variance).sum(axis=0)) / 2, distance
+    emulator = np.zeros((len(low), 1)) if emulator is None else emulator
+    if mean.shape[1] > 1 and (low == high).any() and _alike(sd) and _alike(emulator):
+        covariance = correlation * np.outer(sd[:, 0], sd[:, 0]) + added + np.diag(emulator[:, 0])
+        return _with_one_covariance(mean, covariance, low, high)
+    emulator = np.broadcast_to(emulator, mean.shape)
     order = np.argsort(high - low > 0, kind="stable")
     correlation, added = correlation[np.ix_(order, order)], added[np.ix_(order, order)]
     result = np.zeros((2, mean.shape[1]))
@@ -39,10 +47,28 @@ def log_hit(
         at = slice(start, start + step)
         s = sd[order, at]
         covariance = correlation[:, :, None] * s[:, None] * s + added[:, :, None]
-        if emulator is not None:
-            np.einsum("iim->im", covariance)[:] += emulator[order, at]
+        np.einsum("iim->im", covariance)[:] += emulator[order, at]
         result[:, at] = _condition(mean[order, at], covariance, low[order], high[order])
     return result[0], result[1]
+
+
+def _alike(values: np.ndarray) -> bool:
+    return bool((values == values[:, :1]).all())
+
+
+def _with_one_covariance(
+    mean: np.ndarray, covariance: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """All the points are conditioned on at once, which is quadratic in their number."""
+    points, rest = low == high, low < high
+    root = cholesky(covariance[np.ix_(points, points)], np.full(points.sum(), 1e-300))
+    inverse = lapack.dtrtri(root, lower=True)[0]
+    z, gain = inverse @ (low[points, None] - mean[points]), inverse @ covariance[points][:, rest]
+    distance, log_p = np.einsum("ij,ij->j", z, z), -np.log(root.diagonal()).sum()
+    if rest.any():
+        left, none = covariance[np.ix_(rest, rest)] - gain.T @ gain, np.zeros(mean[rest].shape)
+        log_p += log_hit(mean[rest] + gain.T @ z, none, 0 * left, left, low[rest], high[rest])[0]
+    return log_p - distance / 2, distance
 
 
 def _condition(

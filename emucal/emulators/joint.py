@@ -36,6 +36,8 @@ def fit_jointly(
 ) -> EmulatedLikelihood | None:
     """None unless replicates show that the errors dominate."""
     problem, d, good = misfit.problem, misfit.problem.space.dimension, int(runs.ok.sum())
+    if problem.space.large and len(problem.low) <= 4 * d:
+        return None  # so few outputs each feel few of the parameters, which one kernel cannot use
     order = np.argsort(misfit.excess, kind="stable")
     repeated = order[misfit.replicate[order] != order][:6]
     if good < 10 or not len(repeated) or not _errors_dominate(misfit, repeated):

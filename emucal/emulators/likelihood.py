@@ -12,6 +12,7 @@ from emucal.emulators.joint import fit_jointly
 from emucal.emulators.misfit import Misfit
 from emucal.emulators.mixtures import fit_shape
 from emucal.emulators.moments import fit_moments
+from emucal.emulators.quadratic import fit_quadratics
 from emucal.emulators.regression import evenly
 from emucal.emulators.stabilising import from_outputs
 from emucal.emulators.summaries import fit_summaries, varying
@@ -90,8 +91,14 @@ def _fit_density(
     """The density, and which of the runs are outliers."""
     summaries = fit_summaries(problem, runs, x, near, added)
     y, rest = summaries(problem, runs), summaries.left_out(problem, runs)
-    miss = np.abs(y - np.clip(y, summaries.low, summaries.high)).max(axis=1)
-    remoteness = np.maximum(np.maximum(miss, 2 * rest) - _REMOTE, 0) ** 2
+    miss = np.abs(y - np.clip(y, summaries.low, summaries.high))
+    if problem.space.large:
+        quadratics, residuals = fit_quadratics(x, y, (miss**2).mean(axis=1) ** 2, near)
+        shape = fit_shape(residuals[:near], 0, separable=False, free=False)
+        density = Density(summaries, quadratics, shape)
+        outlying = rest >= _FAR_IN_THE_REST
+        return density.with_sizes(problem, x[:near], runs.values[:near], most=8), outlying
+    remoteness = np.maximum(np.maximum(miss.max(axis=1), 2 * rest) - _REMOTE, 0) ** 2
     exact, separable = summaries.exact, not np.triu(summaries.stated, 1).any()
     moments, residuals, followed = fit_moments(
         x, y, remoteness, near=near, exact=exact, separable=separable, passes=passes

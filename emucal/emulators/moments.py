@@ -18,7 +18,7 @@ from emucal.problem.state import Array
 _LEAST_NOISE = 1e-5  # a summary that others determine must not rule by its rounding
 _SHARED, _OWN = 0.3, 0.1  # the expected variance of each part of the log noise
 _FAR = 8.0  # typical misses
-_CONSTANT = Kernel(np.ones(1), np.zeros(1), 0.0)
+CONSTANT = Kernel(np.ones(1), np.zeros(1), 0.0)
 
 
 @dataclass(frozen=True)
@@ -189,4 +189,4 @@ class _NoiseScoring:
         if (refit or start is None) if j is None else (refit and len(self._views) > 1):
             x, size = (self._x, _SHARED) if j is None else (self._views[j], _OWN)
             self._fits[j] = estimate(x, y, known=variance, size=size, start=start, steps=6)
-        return Curve(self._fits[j].kernel if j in self._fits else _CONSTANT, y, variance)
+        return Curve(self._fits[j].kernel if j in self._fits else CONSTANT, y, variance)

@@ -27,15 +27,20 @@ _WORTH_AN_AXIS = 0.3
 
 
 def informative(
-    problem: Problem, x: np.ndarray, t: np.ndarray, near: int, slope: np.ndarray, chosen: np.ndarray
+    problem: Problem,
+    x: np.ndarray,
+    t: np.ndarray,
+    near: int,
+    slope: np.ndarray,
+    chosen: np.ndarray,
+    least: int,
 ) -> np.ndarray:
-    """The combinations of the `chosen` columns, as (all columns, combinations).
+    """At `least` so many combinations of the `chosen` columns, as (all columns, combinations).
 
     `t` are the runs' stabilised columns, and `slope` that of each column's transform.
     """
     stated = (slope * problem.stated)[chosen] ** 2
-    # With fewer axes than parameters, a ridge would run on where only the weakest one ends it.
-    own, axes = principal(problem, x, t[:, chosen], near, stated, chosen, problem.space.dimension)
+    own, axes = principal(problem, x, t[:, chosen], near, stated, chosen, least)
     # Generalised least squares, since the stated errors may be correlated.
     loadings, extra = np.zeros((len(chosen), axes.shape[1])), np.ones(len(chosen))
     loadings[chosen] = (np.sqrt(stated + own) / slope[chosen])[:, None] * axes

@@ -1,6 +1,8 @@
 """Gaussian-process regression with a linear trend and a noise variance for each row.
 
 k(a, b) = 1 + Σ slope_i a_i b_i + variance × Matérn52(|a - b| / lengthscales)
+
+or, if it is quadratic, with variance × (Σ a_i b_i / lengthscale_i²)² as its last term.
 """
 
 from dataclasses import dataclass
@@ -20,16 +22,21 @@ class Kernel:
     lengthscales: Array
     slopes: Array  # the prior variance of each input's linear effect
     variance: float
+    quadratic: bool = False
 
     def __call__(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         k = (a * self.slopes) @ b.T
         k += 1
-        if self.variance:
+        if self.quadratic:
+            products = (a * (self.variance**0.5 / self.lengthscales**2)) @ b.T
+            k += np.square(products, out=products)
+        elif self.variance:
             k += matern(a / self.lengthscales, b / self.lengthscales, self.variance)
         return k
 
     def diagonal(self, a: np.ndarray) -> np.ndarray:
-        return self.variance + a**2 @ self.slopes + 1
+        shape = (a**2 @ self.lengthscales**-2) ** 2 if self.quadratic else 1
+        return self.variance * shape + a**2 @ self.slopes + 1
 
 
 class Regression:
@@ -46,7 +53,7 @@ class Regression:
         self._kernel, self._x = kernel, x[:, : len(kernel.slopes)]
         self._y, self._noise = y, noise
         self._factor = cholesky(kernel(self._x, self._x), noise, jitter)
-        self._weights = cho_solve((self._factor, True), y, check_finite=False)
+        self.weights = cho_solve((self._factor, True), y, check_finite=False)
 
     def mean_only(self) -> "Regression":
         """Free the square matrix, which only variances need."""
@@ -55,12 +62,12 @@ class Regression:
 
     def fitted(self) -> np.ndarray:
         """The mean at the training rows."""
-        return self._y - (self._weights.T * self._noise).T
+        return self._y - (self.weights.T * self._noise).T
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         """Each row's residual from a fit to the others, and that fit's variance without noise."""
         precision = np.einsum("ij,ij->j", self._inverse_factor, self._inverse_factor)
-        return (self._weights.T / precision).T, np.maximum(1 / precision - self._noise, 0)
+        return (self.weights.T / precision).T, np.maximum(1 / precision - self._noise, 0)
 
     def predict(
         self, x: np.ndarray, *, with_variance: bool = False
@@ -72,7 +79,7 @@ class Regression:
         for start in range(0, len(x), step):
             at = slice(start, start + step)
             k = self._kernel(x[at], self._x)
-            mean[at] = k @ self._weights
+            mean[at] = k @ self.weights
             if with_variance:
                 v = blas.dtrmm(1.0, self._inverse_factor, k.T, lower=True, overwrite_b=True)
                 variance[at] = self._kernel.diagonal(x[at]) - np.einsum("ij,ij->j", v, v)

@@ -15,6 +15,7 @@ from emucal.emulators.transforms import Transform
 from emucal.problem.problem import Problem
 
 MOST_UNREDUCED = 12  # columns of a series, or Value targets, that are emulated one by one
+SHORT = 4  # the same for a series, where the parameters are many
 _MOST_RUNS, _MOST_COLUMNS = 150, 24  # that a choice is made from
 _TIE = 0.02  # in log density a value
 
@@ -53,7 +54,7 @@ def choose_transforms(
     problem: Problem, x: np.ndarray, values: np.ndarray, counts: np.ndarray, near: int
 ) -> list[Transform]:
     """One for each target."""
-    shared = _pilot(x, values) if len(problem.columns) > _MOST_COLUMNS else None
+    shared = shared_pilot(problem, x, values)
     chosen = []
     for name, at in problem.columns.items():
         y, anchor, stated = values[:, at], problem.anchor[at], problem.stated[at]
@@ -62,6 +63,12 @@ def choose_transforms(
         options = _candidates(y, anchor, stated * (not of_outputs), counts[at])
         chosen.append(replace(_likeliest(x, y, options, near, shared), of_outputs=of_outputs))
     return chosen
+
+
+def shared_pilot(problem: Problem, x: np.ndarray, values: np.ndarray) -> Estimate | None:
+    """One fit for all the choices, where one for each would take too long."""
+    many = len(problem.columns) > _MOST_COLUMNS or problem.space.large
+    return _pilot(x, values) if many else None
 
 
 def _likeliest(
@@ -115,7 +122,11 @@ def _candidates(
 
 
 def choose_transform(
-    x: np.ndarray, y: np.ndarray, anchor: np.ndarray, stated: np.ndarray
+    x: np.ndarray,
+    y: np.ndarray,
+    anchor: np.ndarray,
+    stated: np.ndarray,
+    shared: Estimate | None = None,
 ) -> Transform:
     """For runs that are spread widely, whose outputs may have heavy tails of either sign."""
     options = _candidates(y, anchor, stated, (y == y.round()).all(axis=0))
@@ -124,7 +135,7 @@ def choose_transform(
     if len(options) == 1 and far > 6 * typical > 0:
         width = max(typical, _least_width(anchor - centre, stated) * (y.shape[1] > 1))
         options.append(Transform("log", centre, float(width)))
-    return _likeliest(x, y, options, len(x))
+    return _likeliest(x, y, options, len(x), shared)
 
 
 def _least_width(anchor: np.ndarray, stated: np.ndarray) -> float:

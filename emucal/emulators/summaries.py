@@ -9,7 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from emucal.emulators.reduction import informative
-from emucal.emulators.stabilising import MOST_UNREDUCED, at_targets, choose_transforms, stabilised
+from emucal.emulators.stabilising import (
+    MOST_UNREDUCED,
+    SHORT,
+    at_targets,
+    choose_transforms,
+    stabilised,
+)
 from emucal.emulators.transforms import Transform
 from emucal.problem.covariance import Scale, stated_times
 from emucal.problem.problem import MeasuredRuns, Problem
@@ -68,11 +74,11 @@ def fit_summaries(
     exact, ranges = point & (problem.stated + added.sd == 0), np.flatnonzero(~point & varies)
     blocks, reduced = [], np.zeros(len(point), dtype=bool)
     for chosen in (exact & varies, point & ~exact & varies):
-        if chosen.sum() <= MOST_UNREDUCED:
-            blocks.append(_picks(len(point), np.flatnonzero(chosen)))
-        else:
-            blocks.append(informative(problem, x, t, near, slope, chosen))
-            reduced |= chosen
+        parts = [_picks(len(point), np.zeros(0))]
+        for part, least in _to_reduce(problem, chosen):
+            parts.append(informative(problem, x, t, near, slope, part, least))
+            reduced |= part
+        blocks.append(np.hstack([*parts, _picks(len(point), np.flatnonzero(chosen & ~reduced))]))
     vectors = np.hstack([*blocks, _picks(len(point), ranges)])
 
     ends = np.array([problem.low, problem.high])
@@ -87,6 +93,21 @@ def fit_summaries(
     targets = (blocks[0].shape[1], low / unit, high / unit, stated)
     left_out = _left_out(t, y / unit, reduced, slope * problem.stated)
     return Summaries(transforms, counts, centre, vectors / unit, *targets, *left_out)
+
+
+def _to_reduce(problem: Problem, chosen: np.ndarray) -> list[tuple[np.ndarray, int]]:
+    """Masks of the `chosen` columns that are reduced together, and the fewest axes of each.
+
+    With fewer axes than parameters, a ridge would run on where only the weakest one ends it. Among
+    many parameters an output feels few, which mixing it with others would hide.
+    """
+    d, columns = problem.space.dimension, np.arange(len(chosen))
+    if not problem.space.large:
+        return [(chosen, d)] * bool(chosen.sum() > MOST_UNREDUCED)
+    series = [chosen & np.isin(columns, at) for at in problem.columns.values() if len(at) > 1]
+    series = [each for each in series if each.sum() > SHORT]
+    rest = chosen & ~np.any(series, axis=0)
+    return [(each, SHORT) for each in series] + [(rest, d)] * bool(rest.sum() > 4 * d)
 
 
 def _left_out(

@@ -30,12 +30,16 @@ def least_budget(space: Space) -> int:
     return 10 + 5 * space.dimension
 
 
+def enough_budget(space: Space) -> int:
+    return max(200, 10 * space.dimension)
+
+
 def budget(space: Space, given: int) -> int:
     given = whole(given, "`budget`", most=MAX_BUDGET)
     if given < (least := least_budget(space)):
         raise ProblemError(
             f"A budget of {given} is too small to be of use: for these parameters, give at "
-            f"least {least} runs, and better {100 * (space.dimension + 1)}."
+            f"least {least} runs, and better {enough_budget(space)}."
         )
     return given
 

@@ -56,9 +56,10 @@ def correct(
         EmulatedPosterior(space, likelihood, variance_factor, left),
         normalised(log_weights),
     )
-    draws, draw_weights = emulated.weighted_draws(runs.positions, log_weights, reaches)
     raking = np.zeros(len(pool.runs))
-    raking[kept] = _raking(features, weights, space.features(draws), draw_weights)
+    if not space.large:  # there the steps to rake by would outnumber the effective runs
+        draws, draw_weights = emulated.weighted_draws(runs.positions, log_weights, reaches)
+        raking[kept] = _raking(features, weights, space.features(draws), draw_weights)
     log_weights += raking[kept]
 
     # × K_ε / L_ε

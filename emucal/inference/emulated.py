@@ -9,7 +9,8 @@ from scipy.spatial import KDTree
 from emucal.emulators.density import EmulatedLikelihood
 from emucal.emulators.likelihood import fit_likelihood
 from emucal.inference.kernel import effective_size, normalised
-from emucal.inference.proposal import LogDensity, systematic
+from emucal.inference.proposal import systematic
+from emucal.matching.annealing import LogDensity, anneal
 from emucal.matching.envelope import Envelope, from_normal_scores, normal_scores
 from emucal.problem.problem import MeasuredRuns, Problem
 from emucal.problem.space import Space
@@ -54,6 +55,11 @@ class EmulatedPosterior:
             return np.where(reaches(points), self.log_density(points), -np.inf)
 
         rng = np.random.default_rng(0)
+        if self.space.large:
+            points = anneal(
+                self.log_density, _around(positions, log_weights / 2, rng), rng, rough=True
+            )[0]
+            return points, normalised(np.where(reaches(points), 0, -np.inf))
         return _importance(log_f, _envelope(log_f, positions, log_weights, rng), _TRIAL, rng)
 
     def draw(
@@ -69,6 +75,9 @@ class EmulatedPosterior:
         def log_f(points: np.ndarray) -> np.ndarray:
             return self.log_density(points) + (tilt(points) if tilt else 0)
 
+        if self.space.large:
+            start = _around(positions, log_weights / 2, rng)
+            return np.resize(anneal(log_f, start, rng, min(n, _TRIAL))[0], (n, positions.shape[1]))
         envelope = _envelope(log_f, positions, log_weights, rng)
         points, weights = _importance(log_f, envelope, _TRIAL, rng)
         if effective_size(np.log(weights[weights > 0])) < _LEAST_EFFICIENCY * _TRIAL:

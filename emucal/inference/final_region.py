@@ -12,9 +12,12 @@ from emucal.inference.posterior import weigh
 from emucal.inference.rounds import rounds
 from emucal.inference.sample import Sample
 from emucal.inference.unit import nested_emulators
-from emucal.matching.population import around
+from emucal.matching.annealing import anneal
+from emucal.matching.envelope import Envelope
+from emucal.matching.population import Population, around, within
 from emucal.matching.region import NROY
 from emucal.matching.rules import Contour, WaveRule
+from emucal.problem.space import Space
 from emucal.problem.stage import History
 
 _HELD = 0.999  # of a posterior; one stray particle must not reopen the whole region
@@ -52,9 +55,30 @@ def final_region(history: History, nroy: NROY, sample: Sample) -> NROY:
         settings = (emulated.likelihood, emulated.variance_factor, emulated.tolerance)
         contour, held = Contour(*settings, peak, depth), np.vstack([held, draws[:500]])
     rule = replace(rule, stretch=max(1, needed / rule.cutoff / 0.9), contour=contour)
-    population = around(space, rule, held, history.rng)
+    population = (_annealed if space.large and contour else around)(space, rule, held, history.rng)
     reason = f"{nroy.stop_reason}; ABC's runs then refined it"
     return NROY(rule, population, nroy.waves, reason) if population else nroy
+
+
+def _annealed(
+    space: Space, rule: WaveRule, held: np.ndarray, rng: np.random.Generator
+) -> Population | None:
+    """From a density that is flat within the contour, and falls with the likelihood beyond it."""
+
+    def log_f(points: np.ndarray) -> np.ndarray:
+        assert rule.contour
+        return rule.contour.depth * np.minimum(
+            1 - rule.contour.ratio(space.features(points)) ** 2, 0
+        )
+
+    # The region is the wider, and annealing must start wider still: from the prior.
+    runs = [anneal(log_f, Envelope.prior(space.dimension), rng, rough=True) for _ in range(2)]
+    found = [points[within(space, rule, points, rule.cutoff)] for points, _ in runs]
+    volumes = [
+        np.exp(mass) * len(at) / len(points) for at, (points, mass) in zip(found, runs, strict=True)
+    ]
+    volume, error = np.array([np.mean(volumes), np.ptp(volumes) / 2]) / space.allowed_share
+    return Population(np.vstack(found), min(volume, 1.0), error) if volume else None
 
 
 def _emulated(history: History, sample: Sample) -> EmulatedPosterior | None:

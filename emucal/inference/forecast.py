@@ -8,6 +8,7 @@ import numpy as np
 from emucal.emulators.density import EmulatedLikelihood
 from emucal.problem.problem import MeasuredRuns, Problem
 
+MOST_ERROR_RATIO = 2.0  # the squared errors, over what the emulators expected
 _ENOUGH = 15  # runs; earlier rounds are added until there are so many
 _MOST = 16.0  # that one squared error counts for
 
@@ -26,7 +27,9 @@ def forecast_test(
     for likelihood, runs in rounds:
         if len(squares) < _ENOUGH and len(runs):
             squares = np.r_[squares, _squares(problem, likelihood, runs)]
-    return Forecast(len(squares), float(squares.mean())) if len(squares) else Forecast()
+    # A quadratic's doubt does not grow towards the checks, which would swamp a mean.
+    typical = np.median if problem.space.large else np.mean
+    return Forecast(len(squares), float(typical(squares))) if len(squares) else Forecast()
 
 
 def _squares(problem: Problem, likelihood: EmulatedLikelihood, runs: MeasuredRuns) -> np.ndarray:

@@ -16,7 +16,7 @@ from emucal.inference.earlier import with_earlier
 from emucal.inference.emulated import MOST_TRAINING
 from emucal.inference.forecast import forecast_test
 from emucal.inference.kernel import Tolerance, effective_size
-from emucal.inference.rounds import Proposal, intensity, next_round, reachable, rounds
+from emucal.inference.rounds import Proposal, emulated_ess, intensity, next_round, reachable, rounds
 from emucal.inference.sample import Sample
 from emucal.inference.unit import measure_scale
 from emucal.inference.weights import PooledRuns, conclude, summed_intensity, unmatched
@@ -32,6 +32,7 @@ from emucal.problem.state import to_state
 _ENOUGH_EXACT, _ENOUGH_COUNTS = 0.9, 0.6
 # Where the errors dwarf the noise, each run's exact likelihood is worth more than an emulated one.
 _ENOUGH_STATED = 0.5
+_KEPT = 0.7  # of the effective size; a last fit that would leave less is not used
 FINAL_FITS = 3  # the most nested emulators that measure the tolerance's unit, and refine the region
 
 
@@ -74,6 +75,8 @@ def _corrected(history: History, pool: PooledRuns, nroy: NROY, scale: Scale) -> 
     earlier = proposal.likelihood or fit_likelihood(problem, runs, None, most=MOST_TRAINING // 3)
     # A third pass takes a fifth off the error where the noise's size informs, as in sbibm's slcp.
     likelihood = fit_likelihood(problem, runs, earlier, most=MOST_TRAINING, passes=3)
+    if problem.space.large and emulated_ess(pool, likelihood) < _KEPT * emulated_ess(pool, earlier):
+        likelihood = earlier  # the last round was drawn from it, and its runs test it
     forecasts = [
         (each.proposal.likelihood, runs.of(np.setdiff1d(batch.ids, likelihood.excluded)))
         for batch, each in made

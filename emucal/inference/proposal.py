@@ -5,16 +5,14 @@ The runs' intensity is then candidates × min(g, c f), whether or not the envelo
 no normalising constant has to be estimated.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import brentq
 
 from emucal.inference.kernel import effective_size, normalised
+from emucal.matching.annealing import LogDensity
 from emucal.matching.envelope import Envelope
-
-LogDensity = Callable[[np.ndarray], np.ndarray]
 
 _TRIAL = 1500
 _TRIAL_ESS = 200
@@ -40,8 +38,7 @@ def adapt(
     A narrow f would not be found from afar, so it also starts from the likeliest of the `runs`.
     """
     if len(runs):
-        best = runs[np.argsort(-log_f(runs), kind="stable")[: 10 + 3 * runs.shape[1]]]
-        start = Envelope.blend((0.6, start), (0.4, Envelope.around(best, len(best))))
+        start = Envelope.blend((0.6, start), (0.4, around_best(log_f, runs)))
     for _ in range(_MOST_TRIALS):
         envelope = Envelope.blend((0.8, start), (0.2, base))
         points = envelope.draw(_TRIAL, rng)
@@ -57,6 +54,11 @@ def adapt(
         if power == 1:
             break
     return start
+
+
+def around_best(log_f: LogDensity, runs: np.ndarray) -> Envelope:
+    best = runs[np.argsort(-log_f(runs), kind="stable")[: 10 + 3 * runs.shape[1]]]
+    return Envelope.around(best, len(best))
 
 
 def thin(log_ratio: np.ndarray, n: int, rng: np.random.Generator) -> tuple[np.ndarray, float]:

@@ -15,10 +15,12 @@ from scipy.special import logsumexp
 
 from emucal.emulators.density import EmulatedLikelihood
 from emucal.emulators.likelihood import fit_likelihood
+from emucal.inference.emulated import MOST_TRAINING
 from emucal.inference.kernel import Tolerance, effective_size, ess_goal
-from emucal.inference.proposal import Thinning, adapt, thin
+from emucal.inference.proposal import Thinning, adapt, around_best, thin
 from emucal.inference.unit import measure_scale
 from emucal.inference.weights import LogIntensity, PooledRuns, extended_total, round_size
+from emucal.matching.annealing import anneal
 from emucal.matching.envelope import Envelope
 from emucal.matching.population import within
 from emucal.matching.region import NROY
@@ -35,6 +37,9 @@ _POWERS = (0.55, 0.9)
 # Where a run matches or not by luck, the root of its chance gives the most effective samples. But
 # every error of the emulators widens their predictions, so they are sharpened a little.
 _BY_LUCK = 0.625
+# With many parameters, every refit moves the target away from the runs so far. So this share of the
+# budget is one last round, drawn from the emulated posterior itself.
+_LAST, _POWERS_BEFORE_LAST = 0.3, (0.08, 0.6)
 _CHECKS = 0.04  # their share of a round
 _EDGE = 0.8  # of the outer cutoff; a likely run beyond it moves the cutoff out
 _WIDEST_AIM = 2.0  # the largest tolerance that a round aims at, under "auto"
@@ -72,11 +77,12 @@ class Round:
     proposal: Proposal
     log_mass: float  # of the proposal
     checks: Envelope
-    thinning: Thinning
+    thinning: Thinning | None  # None: `runs` were drawn by Markov chains
     focus: Envelope  # around the proposal; the next round starts from it
-    corrected: bool  # whether it aims at the exact posterior, and not at that of a tolerance
+    corrected: bool = True  # whether it aims at the exact posterior, and not at that of a tolerance
     scale: Scale | None = None
     measured_at: int = 0
+    runs: int = 0
 
     def log_mixture(
         self, space: Space, nroy: NROY, positions: np.ndarray, log_proposal: np.ndarray
@@ -89,12 +95,14 @@ class Round:
     def log_intensity(self, space: Space, nroy: NROY, positions: np.ndarray) -> np.ndarray:
         log_proposal = self.proposal.log_density(space, nroy, positions)
         log_f = self.log_mixture(space, nroy, positions, log_proposal)
+        if self.thinning is None:
+            return log_f + np.log(self.runs / (1 + _CHECKS))
         return self.thinning.log_intensity(positions, log_f)
 
 
 def next_round(history: History, nroy: NROY, tolerance: Tolerance | None) -> Plan:
     """With no `tolerance`, the weights will be corrected for theirs."""
-    space, runs, rng = history.problem.space, history.measured, history.rng
+    space, runs = history.problem.space, history.measured
     last = next((each for _, each in rounds(history)), None)
 
     # Fit
@@ -107,36 +115,77 @@ def next_round(history: History, nroy: NROY, tolerance: Tolerance | None) -> Pla
     proposal = _proposal(history, nroy, last.proposal.likelihood if last else None, added)
 
     # Propose
-    log_f = partial(proposal.log_density, space, nroy)
     base = history.remember("base", nroy.envelope, space)
-    start = (last.focus if last else base, base, runs.positions[-_MOST_TRAINING:], rng)
+    start = last.focus if last else None
+    drawn = _by_chains(history, nroy, proposal, base, start) if space.large else None
+    new, positions = drawn or _by_thinning(history, nroy, proposal, base, start or base)
+    new = replace(new, corrected=aim is None, scale=scale, measured_at=measured_at)
+
+    # Weigh
+    own, old = partial(new.log_intensity, space, nroy), partial(intensity, history, nroy)
+    state: State = {"round": to_state(new)}
+    state["log_total"] = extended_total(history, positions, own, old)
+    pool = PooledRuns.of(history)
+    ess = emulated_ess(pool, proposal.likelihood) if aim is None else pool.ess(unit, aim)
+    return Plan(f"abc {history.count('abc') + 1}", positions, state, ess=ess)
+
+
+def _by_thinning(
+    history: History, nroy: NROY, proposal: Proposal, base: Envelope, last: Envelope
+) -> tuple[Round, np.ndarray]:
+    space, rng = history.problem.space, history.rng
+    log_f = partial(proposal.log_density, space, nroy)
+    start = (last, base, history.measured.positions[-_MOST_TRAINING:], rng)
     # Screening is the dearer part, and seldom changes the proposal's shape.
     focus = adapt(partial(proposal.log_unpruned, space), *start)
     if proposal.reaches(space, nroy, focus.draw(200, rng)).mean() < 0.7:
         focus = adapt(log_f, *start)
-    wider = replace(focus, factors=2.5 * focus.factors)
-    checks = Envelope.blend((0.45, wider), (0.4, base), (0.15, Envelope.prior(space.dimension)))
+    checks, n = _checks(focus, base), _size(history)
     envelope = Envelope.blend((0.85, focus), (0.15, checks))
-    # While runs are few, each fit teaches much, so the rounds are short.
-    n = round_size(history, 10, 0.15) if history.used < 300 else round_size(history)
     candidates = envelope.draw(int(max(3000, 20 * n) / max(space.allowed_share, 0.01)), rng)
     # Thinned systematically in this order, the runs are spread more evenly than by chance. With the
     # rising power, that takes a tenth off the error.
     candidates = candidates[KDTree(candidates / (candidates.std(axis=0) + 1e-300), 2).indices]
     log_proposal, log_g = log_f(candidates), envelope.log_density(candidates)
     log_mass = float(np.nan_to_num(logsumexp(log_proposal - log_g) - np.log(len(log_g)), neginf=0))
-    thinning = Thinning(envelope, len(candidates), 0.0)
-    new = Round(proposal, log_mass, checks, thinning, focus, aim is None, scale, measured_at)
+    new = Round(proposal, log_mass, checks, None, focus)
     chosen, log_c = thin(new.log_mixture(space, nroy, candidates, log_proposal) - log_g, n, rng)
-    new = replace(new, thinning=replace(thinning, log_c=log_c))
+    return replace(new, thinning=Thinning(envelope, len(candidates), log_c)), candidates[chosen]
 
-    # Weigh
-    own, old = partial(new.log_intensity, space, nroy), partial(intensity, history, nroy)
-    state: State = {"round": to_state(new)}
-    state["log_total"] = extended_total(history, candidates[chosen], own, old)
-    pool = PooledRuns.of(history)
-    ess = _emulated_ess(pool, proposal) if aim is None else pool.ess(unit, aim)
-    return Plan(f"abc {history.count('abc') + 1}", candidates[chosen], state, ess=ess)
+
+def _by_chains(
+    history: History, nroy: NROY, proposal: Proposal, base: Envelope, last: Envelope | None
+) -> tuple[Round, np.ndarray] | None:
+    """None if too few of their draws are within reach."""
+    space, rng, n = history.problem.space, history.rng, _size(history)
+
+    def log_f(points: np.ndarray) -> np.ndarray:
+        return np.where(space.allowed(points), proposal.log_unpruned(space, points), -np.inf)
+
+    start = last or around_best(log_f, history.measured.positions[-_MOST_TRAINING:])
+    points, log_mass = anneal(
+        log_f, start if proposal.likelihood else base, rng, 2 * n, rough=n < history.left
+    )
+    if (near := proposal.reaches(space, nroy, points)).sum() < n:
+        return None
+    focus = Envelope.around(points, len(points) / 4)
+    checks, log_mass = _checks(focus, base), log_mass + np.log(near.mean())
+    tried = checks.draw(int(n * _CHECKS / space.allowed_share + rng.random()), rng)
+    positions = np.vstack([tried[reachable(space, nroy, tried)], points[near]])[:n]
+    return Round(proposal, log_mass, checks, None, focus, runs=n), rng.permutation(positions)
+
+
+def _checks(focus: Envelope, base: Envelope) -> Envelope:
+    wider, prior = replace(focus, factors=2.5 * focus.factors), Envelope.prior(base.means.shape[1])
+    return Envelope.blend((0.45, wider), (0.4, base), (0.15, prior))
+
+
+def _size(history: History) -> int:
+    if history.problem.space.large:
+        size, spare = history.filled(history.budget // 12), history.left - _LAST * history.budget
+        return history.left if spare < size / 2 else min(size, history.left)
+    # While runs are few, each fit teaches much, so the rounds are short.
+    return round_size(history, 10, 0.15) if history.used < 300 else round_size(history)
 
 
 def reachable(space: Space, nroy: NROY, positions: np.ndarray) -> np.ndarray:
@@ -168,6 +217,11 @@ def _proposal(
         return Proposal()
     spent = min(len(runs) / (0.7 * (len(runs) + history.left)), 1)
     power = float(np.interp(spent, (0, 1), _POWERS))
+    if problem.space.large:
+        made = sum(len(batch.ids) for batch in history.staged("abc"))
+        spent = made / max(made + history.left - _size(history) - _LAST * history.budget, made, 1)
+        low, high = _POWERS_BEFORE_LAST
+        power = 1.0 if _size(history) == history.left else low * (high / low) ** spent
     if added is not None:
         # The expected square of the kernel, which is the kernel of narrower errors.
         power, by = _BY_LUCK, np.sqrt(_BY_LUCK)
@@ -176,7 +230,8 @@ def _proposal(
             added.times(by),
         )
         problem.inferred = problem.inferred if problem.sizes_are_linear else {}
-    likelihood = fit_likelihood(problem, runs, earlier, most=_MOST_TRAINING, added=added)
+    most = MOST_TRAINING if problem.space.large else _MOST_TRAINING
+    likelihood = fit_likelihood(problem, runs, earlier, most=most, added=added)
     if likelihood.density is None and likelihood.chance is None:
         return Proposal()
     latest = runs.positions[-_MOST_TRAINING:]
@@ -196,8 +251,9 @@ def _aim(history: History, scale: Scale) -> float:
     return min([_WIDEST_AIM, *guesses])
 
 
-def _emulated_ess(pool: PooledRuns, proposal: Proposal) -> float:
-    if (likelihood := proposal.likelihood) is None or not len(pool.runs):
+def emulated_ess(pool: PooledRuns, likelihood: EmulatedLikelihood | None) -> float:
+    if likelihood is None or not len(pool.runs):
         return 0.0
-    log_l = likelihood.log_density(pool.problem.space.features(pool.runs.positions), 0.0)
+    space = pool.problem.space
+    log_l = likelihood.log_density(space.features(pool.runs.positions), float(space.large))
     return effective_size((log_l - pool.log_total)[~np.isin(pool.runs.ids, likelihood.excluded)])

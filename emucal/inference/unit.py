@@ -28,7 +28,7 @@ def nested_emulators(history: History, nroy: NROY, fits: int) -> list[EmulatorSe
     while True:
         training = training_runs(space, runs, outer)
         found.append(fit_emulators(history.problem, training).with_floor(runs))
-        if len(found) == fits:
+        if len(found) == fits or space.large:
             break
         newest = WaveRule.of(found[-1:]).outer_score(space, runs.positions)
         if np.mean(newest[np.searchsorted(runs.ids, training.ids)] > 1) <= _WORTH_A_REFIT:

@@ -130,6 +130,6 @@ class Region:
 
     def __repr__(self) -> str:
         return (
-            f"<Region: {100 * self.volume:.3g}% of the prior after "
+            f"<Region: {percent(self.volume)} of the prior after "
             f"{len(self._nroy.waves)} waves; {self.stop_reason}>"
         )

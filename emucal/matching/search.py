@@ -20,6 +20,7 @@ from emucal.problem.stage import History
 _MOST_CENTRES, _LEAST_STEPS, _HOPS = 8, 3, 2  # in a batch
 # The least distance of a centre from a better one, and from any better run, as root mean squares.
 _APART, _DISTINCT = 0.12, 0.025
+_ENOUGH_TRIES = 14  # around a run that fits, however many the parameters
 _PATIENCE = 5  # steps from a centre other than the best, none of which gains
 _EARLY = 0.15  # of a series; the search starts with this much of it
 # In runs a parameter: until it uses the whole series, and until a poor best fit is believed.
@@ -97,7 +98,7 @@ class Search:
         """Whether steps from the best run have stopped gaining. A poor fit takes more of them."""
         d, most = self._space.dimension, self._near.shape[1] - 2
         if self.fits(self.best):
-            return self.tries(self.best, fitting=True) >= min(d + 2, most)
+            return self.tries(self.best, fitting=True) >= min(d + 2, most, _ENOUGH_TRIES)
         return self.tries(self.best) >= min(2 * d + 1, most)
 
     @cached_property

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from emucal.emulators.emulator import fit_emulator
 from emucal.emulators.emulator_set import VARIANCE_TERMS, EmulatorSet, fit_emulators
 from emucal.emulators.protocol import Fitter
 from emucal.matching.designs import latin_hypercube, maximin
@@ -61,7 +60,7 @@ def emulated_waves(
     start: np.ndarray | None = None,
     *,
     before_abc: bool = False,
-    fit: Fitter = fit_emulator,
+    fit: Fitter | None = None,
 ) -> Plan | Done:
     """A wave is either spread over the region, or is the short batches of a search."""
     space, runs = history.problem.space, history.measured
@@ -130,7 +129,7 @@ def emulated_waves(
 
 
 def _learn(
-    history: History, waves: list[Wave], search: Search | None, cutoff: float, fit: Fitter
+    history: History, waves: list[Wave], search: Search | None, cutoff: float, fit: Fitter | None
 ) -> tuple[Wave, Population, float]:
     """The next wave, its region, and the emulators' largest share of a denominator."""
     space, runs = history.problem.space, history.measured
@@ -167,6 +166,8 @@ def after_resuming(history: History, nroy: NROY, settled: bool) -> NROY:
 
 
 def _search_end(space: Space, budget: int) -> float:
+    if space.large:  # the rounds climb too, and the last takes a large share
+        return 0.45 * budget
     return budget * np.clip(1 - _FOR_ABC * space.dimension / budget, *_SEARCH_ENDS)
 
 
@@ -198,7 +199,7 @@ def training_runs(space: Space, runs: MeasuredRuns, outer_score: np.ndarray) -> 
     """
     fewest = min(len(runs), 20 + 10 * space.dimension)
     runs = runs[outer_score <= max(1, np.sort(outer_score)[fewest - 1])]
-    most = max(_MOST_TRAINING, 15 * space.dimension)
+    most = max(_MOST_TRAINING, 4 * space.dimension)
     if len(runs) <= most:
         return runs
     features, older = space.features(runs.positions), len(runs) - most // 2

@@ -15,7 +15,8 @@ from emucal.errors import ProblemError, suggestion
 from emucal.problem.joint import copulas, separated
 from emucal.problem.parameters import Choice, Distribution, Integer, Real, Shares, as_prior
 
-MAX_PARAMETERS = 50
+MAX_PARAMETERS = 200
+_MOST_FEW = 12
 MAX_DRAWS = 10_000_000
 _PROBE = 200_000  # prior draws that a constraint gets to show that it can hold
 _LEAST_ALLOWED = 20
@@ -45,6 +46,11 @@ class Space:
         self.columns = [column for name in self.priors for column in self.columns_of(name)]
         if len(set(self.columns)) < len(self.columns):
             raise ProblemError(f"A share and a parameter have the same name among {self.columns}.")
+
+    @property
+    def large(self) -> bool:
+        """Whether a budget gives too few runs a parameter for fine detail; see `quadratic.py`."""
+        return self.dimension > _MOST_FEW
 
     def columns_of(self, name: str) -> list[str]:
         prior = self.priors[name]

@@ -3,10 +3,12 @@
 import warnings
 from typing import Any
 
+from emucal.engine.arguments import enough_budget
 from emucal.inference.posterior import Posterior
 from emucal.matching import cumulative
 from emucal.matching.region import Region
 from emucal.problem.problem import Problem
+from emucal.problem.space import Space
 from emucal.report.diagnosis import THIN_ESS
 from emucal.report.failures import early_stops, seed_findings
 from emucal.report.finding import listed
@@ -40,6 +42,14 @@ def _demands(spec: dict[str, Any]) -> dict[str, str]:
     demands["requirement"] = spec["requirement"]
     demands["constraint"] = spec["constraint"] and [spec["constraint"], spec["allowed_share"]]
     return {name: dumps(demand, canonical=True) for name, demand in demands.items() if demand}
+
+
+def budget(space: Space, given: int) -> None:
+    if space.large and given < (enough := enough_budget(space)):
+        _warn(
+            f"A budget of {given} is small for {space.dimension} parameters, so the posterior will "
+            f"probably be rough. {enough} would do, and a larger budget reuses these runs."
+        )
 
 
 def running_totals(problem: Problem) -> None:

@@ -1,11 +1,11 @@
 """Whether the search arrived, and the emulators can bear the correction that rests on them."""
 
+from emucal.inference.forecast import MOST_ERROR_RATIO
 from emucal.inference.posterior import Posterior
 from emucal.inference.sample import Correction
 from emucal.report.finding import Finding, listed
 from emucal.report.poor_fit import poor_fit
 
-MOST_ERROR_RATIO = 2.0  # the forecasts' squared errors, over what the emulators expected
 FEWEST_TESTED = 10  # runs; fewer are no test of the forecasts
 MOST_SHARE = 0.5  # the emulators' variance, over that of the noise and the stated errors
 MOST_LEFT = 1.0  # the tolerance that was not corrected for; 1 widens intervals by up to 40%

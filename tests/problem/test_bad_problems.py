@@ -59,7 +59,7 @@ def test_bad_prior_or_target(kind, arguments, cause):
         ({"parameters": {"x": stats.norm(0, -1)}}, "'x'.*valid distribution"),
         ({"parameters": {"x": stats.poisson(3, loc=0.5)}}, "'x'.*whole numbers"),
         ({"parameters": {"s": ec.Shares(["a", "b"]), "s.a": ec.Real(0, 1)}}, "same name"),
-        ({"parameters": {f"x{i}": ec.Real(0, 1) for i in range(51)}}, "limit is 50"),
+        ({"parameters": {f"x{i}": ec.Real(0, 1) for i in range(201)}}, "limit is 200"),
         ({"targets": {"y": 3}}, "Target 'y' is 3"),
         ({"targets": {f"y{i}": ec.Value(0) for i in range(1001)}}, "limit is 1,000"),
         ({"targets": {f"y{i}": ec.Interval(0, 1) for i in range(101)}}, "limit is 100"),
