@@ -17,6 +17,16 @@ from emucal.report.unreliable import FIT_FIRST, reliability_findings, unconverge
 LOW_ESS = 30  # below this, intervals are rough
 THIN_ESS = 15  # and below this, they mean little
 _LARGE_TOLERANCE = 1.0  # beside the noise and stated errors; it widens intervals by 40%
+_BLURRING = (
+    "conflict",
+    "unconverged",
+    "poor_fit",
+    "correlated_errors",
+    "unreliable",
+    "large_error",
+    "low_ess",
+    "large_tolerance",
+)
 
 
 def diagnose(study: Snapshot) -> list[Finding]:
@@ -27,16 +37,19 @@ def diagnose(study: Snapshot) -> list[Finding]:
         misfit = any(finding.kind == "poor_fit" for finding in found)
         found += size_findings(posterior)
         found += _low_ess(posterior, misfit) + _large_tolerance(study, misfit)
-        # Any of these can leave a parameter at its prior, whatever the targets say about it.
-        blurred = bool(found) or _wide_threshold(posterior)
         unsettled = any(finding.kind == "unconverged" for finding in found)
-        withheld = {"unconstrained": blurred, "binding_bound": unsettled}
-        found += [f for f in shape_findings(posterior) if not withheld.get(f.kind)]
+        withheld = {"unconstrained": is_blurred(posterior, found), "binding_bound": unsettled}
+        found += [f for f in shape_findings(study.cloud) if not withheld.get(f.kind)]
     elif study.region is not None and study.region.stop_reason == UNSETTLED and study.finished:
         found += [unconverged(improving=True)]
     unreliable = any(finding.kind == "unreliable" for finding in found)
     found += failure_findings(study) + _weak_emulators(study, unreliable)
     return seed_findings(study) + found + _held_out(study) + _running_totals(study, found)
+
+
+def is_blurred(posterior: Posterior, found: list[Finding]) -> bool:
+    """Whether a parameter may be left at its prior, whatever the targets say about it."""
+    return any(finding.kind in _BLURRING for finding in found) or _wide_threshold(posterior)
 
 
 def _held_out(study: Snapshot) -> list[Finding]:

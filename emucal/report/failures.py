@@ -139,17 +139,22 @@ def _failed(study: Snapshot, info: pd.DataFrame, failed: np.ndarray) -> list[Fin
 
 def _where(study: Snapshot, failed: np.ndarray) -> tuple[str, str, np.ndarray]:
     """The one-parameter rule that best tells failed runs from good ones, if any does clearly."""
-    space, best = study.problem.space, (4.0, "", "", failed)
+    space = study.problem.space
+    # Each further parameter is another chance of a pattern.
+    least = np.sqrt(4.0**2 + 2 * np.log(space.dimension) * space.large)
+    best = (least, "", "", failed)
     for name, column in space.frame(study.measured.positions).items():
         if isinstance(space.priors.get(name), Choice):
-            rules = {f"{name} is {item!r}": column == item for item in column.unique()}
+            rules = {f"{name} is {item!r}": (column == item).to_numpy() for item in column.unique()}
         else:
             cuts = column.quantile(np.linspace(0.01, 0.99, 99), interpolation="nearest").unique()
-            rules = {f"{name} ≥ {cut:.3g}": column >= cut for cut in cuts}
-            rules |= {f"{name} ≤ {cut:.3g}": column <= cut for cut in cuts}
-        for where, rule in rules.items():
-            inside = rule.to_numpy()
-            if 0 < inside.sum() < len(inside) and not failed.all() and failed[inside].sum() > 2:
-                z = np.corrcoef(inside, failed)[0, 1] * np.sqrt(len(inside))
-                best = max(best, (z, name, where, inside), key=lambda each: each[0])
+            values = column.to_numpy()
+            rules = {f"{name} ≥ {cut:.3g}": values >= cut for cut in cuts}
+            rules |= {f"{name} ≤ {cut:.3g}": values <= cut for cut in cuts}
+        inside = np.array(list(rules.values()))
+        counts, hits = inside.sum(axis=1), (inside & failed).sum(axis=1)
+        sd = np.sqrt(counts * (1 - counts / len(failed)) * failed.var())
+        z = np.where((sd > 0) & (hits > 2), (hits - counts * failed.mean()) / (sd + 1e-300), 0)
+        if z[k := int(z.argmax())] > best[0]:
+            best = (z[k], name, list(rules)[k], inside[k])
     return best[1:]

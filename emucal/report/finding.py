@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+_MOST_LISTED = 12
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -23,4 +25,6 @@ class Finding:
 
 def listed(names: Iterable[str]) -> str:
     *most, last = (f"'{name}'" for name in names)
+    if len(most) >= _MOST_LISTED:
+        most, last = most[: _MOST_LISTED - 2], f"{len(most) + 3 - _MOST_LISTED} more"
     return f"{', '.join(most)} and {last}" if most else last

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from emucal.problem.stage import State
 from emucal.problem.state import from_state
 from emucal.progress import Status
 from emucal.report.checked import Checked, kept_checks
+from emucal.report.cloud import Cloud
 from emucal.search.fit import Fit, stored_fit
 from emucal.search.objective import Objective
 from emucal.store.ledger import Call
@@ -62,6 +63,12 @@ class Snapshot:
     under_other_targets: list[int] = field(default_factory=list)  # the ids of such runs
     scenarios: Callable[[], Scenarios | None] = lambda: None  # read only when drawn
     huge: dict[str, list[int]] = field(default_factory=dict)  # by target, the runs that blew up
+
+    @cached_property
+    def cloud(self) -> Cloud:
+        """Shared by the findings, the page and the plots, since dense draws are dear."""
+        assert self.posterior is not None
+        return Cloud(self.posterior)
 
 
 def snapshot(engine: Engine) -> Snapshot:

@@ -30,6 +30,10 @@ _TITLES = {
     "weak_emulator": "An emulator failed validation",
     "cumulative": "Is a series a running total?",
 }
+_PLURAL_TITLES = {
+    "unconstrained": "Some parameters are not pinned down",
+    "binding_bound": "Bounds are in the way",
+}
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,8 @@ class Verdict:
 
 
 def title(finding: Finding) -> str:
+    if len(finding.names) > 1 and finding.kind in _PLURAL_TITLES:
+        return _PLURAL_TITLES[finding.kind]
     return _TITLES.get(finding.kind, finding.kind)
 
 

@@ -13,6 +13,7 @@ from emucal.inference.sample import Sample
 from emucal.problem.covariance import Scale
 from emucal.problem.problem import MeasuredRuns, Problem
 from emucal.problem.space import Space
+from emucal.report.cloud import Cloud
 from emucal.report.shape import shape_findings
 
 UNIT = ec.Real(0, 1)
@@ -32,7 +33,7 @@ def drawn(log_density, priors, seed=0, n=120):
 
 
 def named(kind, posterior):
-    return [name for f in shape_findings(posterior) if f.kind == kind for name in f.names]
+    return [name for f in shape_findings(Cloud(posterior)) if f.kind == kind for name in f.names]
 
 
 def normal(mean, sd=0.05):
@@ -76,6 +77,6 @@ def test_an_ellipse_is_one_mode_until_it_is_cut_in_two():
         split += (
             len(posterior_modes(posterior._runs.positions, posterior.weights, np.arange(120))) > 1
         )
-        assert [f.kind for f in shape_findings(posterior)] == ["trade_off"]
+        assert [f.kind for f in shape_findings(Cloud(posterior))] == ["trade_off"]
     assert split  # by a view along one axis
     assert "a" in named("modes", drawn(cut, {"a": UNIT, "b": UNIT}))
