@@ -3,6 +3,7 @@
 from html import escape
 from math import floor, isnan, log10
 
+import numpy as np
 import pandas as pd
 
 
@@ -17,9 +18,12 @@ def size_cells(sizes: pd.DataFrame) -> pd.DataFrame:
     return sizes.map(lambda size: f"{size:.0f}" if 100 <= size < 1e9 else f"{size:.3g}")
 
 
-def percent(share: float) -> str:
-    """With three digits, however small: a region may be a millionth of the prior."""
-    return f"{100 * share:.3g}%"
+def percent(share: float, error: float = 0.0) -> str:
+    """With three digits, and any error with two. Under a millionth it is a fraction, as 1e-30."""
+    if 0 < share < 1e-6:
+        return f"{share:.3g}" + f" ± {error:.2g}" * bool(error > 0)
+    doubt = np.format_float_positional(100 * error, 2, fractional=False, trim="-")
+    return f"{100 * share:.3g}%" + f" ± {doubt}%" * bool(error > 0)
 
 
 def counted(count: int, noun: str) -> str:

@@ -3,6 +3,8 @@
 from collections import defaultdict
 from typing import Any
 
+from emucal.emulators.emulator import RegressionEmulator
+from emucal.emulators.quadratic import QuadraticMoments
 from emucal.formatting import counted, percent
 from emucal.inference.sample import Correction
 from emucal.matching.region import Region
@@ -19,6 +21,11 @@ _SAMPLERS = {
     "smc": "sequential Monte Carlo",
     "mcmc": "Markov chain Monte Carlo, started by sequential Monte Carlo",
 }
+_QUADRATIC = "quadratic kernel with a relevance for each input"
+_ANNEALED = (
+    "importance sampling, with proposals drawn by sequential Monte Carlo from the tempered "
+    f"posterior of Gaussian-process emulators ({_QUADRATIC})"
+)
 _SEARCHES = {
     "cma-es": "CMA-ES",
     "annealing": "simulated annealing",
@@ -47,8 +54,7 @@ def methods(study: Snapshot) -> str:
 
 def volume_text(region: Region) -> str:
     """The share of the prior that is left, with its standard error if it has one."""
-    error = float(f"{region.volume_error:.2g}")
-    return percent(region.volume) + (f" ± {percent(error)}" if error > 0 else "")
+    return percent(region.volume, region.volume_error)
 
 
 def _scope(study: Snapshot) -> str:
@@ -78,13 +84,25 @@ def _search(study: Snapshot) -> str:
     return f"{text} Its error, {error:.4g}, is the mean of {runs} fresh runs at it."
 
 
+def _is_quadratic(study: Snapshot) -> bool:
+    """As among many parameters, unless the stored emulators show that an earlier release ran."""
+    if study.emulators and study.emulators.components:
+        emulator = study.emulators.components[0].emulator
+        return isinstance(emulator, RegressionEmulator) and emulator.mean.kernel.quadratic
+    correction = study.posterior._sample.correction if study.posterior else None
+    if correction and correction.likelihood.density:
+        return isinstance(correction.likelihood.density.moments, QuadraticMoments)
+    return study.problem.space.large
+
+
 def _matching(study: Snapshot) -> str:
     if study.region is None or not len(waves := study.region.waves):
         return ""
     rule = study.region._nroy.rule
     if isinstance(rule, WaveRule):
+        kernel = _QUADRATIC if _is_quadratic(study) else "Matérn 5/2 kernel"
         how = (
-            "Gaussian-process emulators (Matérn 5/2 kernel, checked by leave-one-out) and an "
+            f"Gaussian-process emulators ({kernel}, checked by leave-one-out) and an "
             f"implausibility cutoff of {rule.cutoff:g}, adjusted for the number of outputs"
         )
     elif study.settings.get("published"):
@@ -112,10 +130,9 @@ def _sampling(study: Snapshot) -> str:
     if settings["call"] == "history_match" or not began:
         return ""
     start = "the whole prior" if study.region is None else "that region"
-    text = (
-        f"Approximate Bayesian computation (ABC) started from {start}, and used "
-        f"{_SAMPLERS[settings.get('method', 'guided')]}."
-    )
+    method = settings.get("method", "guided")
+    sampler = _ANNEALED if method == "guided" and _is_quadratic(study) else _SAMPLERS[method]
+    text = f"Approximate Bayesian computation (ABC) started from {start}, and used {sampler}."
     if settings.get("threshold") is not None:
         return f"{text} A run was accepted if it missed no target by more than a fixed threshold."
     if study.posterior is not None and study.posterior.corrected:
