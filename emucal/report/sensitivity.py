@@ -6,8 +6,15 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 from emucal.emulators.basis import stated_covariance
-from emucal.emulators.emulator import fit_emulator
+from emucal.emulators.emulator import (
+    RegressionEmulator,
+    fit_emulator,
+    fit_quadratic_emulator,
+    standardised,
+)
 from emucal.emulators.emulator_set import VARIANCE_TERMS
+from emucal.emulators.quadratic import QuadraticMoments
+from emucal.problem.space import Space
 from emucal.report.diagnosis import LOW_ESS
 from emucal.report.snapshot import Snapshot
 from emucal.report.unreliable import reliability_findings
@@ -16,6 +23,9 @@ from emucal.report.whole_prior import training_rows
 _MOST_COMPONENTS = 3
 _MOST_TARGETS = 24
 _DRAWS = 2048
+
+# That of the output, and each parameter's part in it: alone, and with its interactions.
+_Variances = tuple[float, np.ndarray, np.ndarray]
 
 
 def sobol_indices(study: Snapshot) -> pd.DataFrame:
@@ -30,7 +40,7 @@ def sobol_indices(study: Snapshot) -> pd.DataFrame:
 
     a, b = np.split(stats.qmc.Sobol(2 * space.dimension, rng=0).random(_DRAWS), 2, axis=1)
     designs = [a, b]
-    for name in space.priors:
+    for name in [] if space.large else space.priors:
         designs.append(a.copy())
         designs[-1][:, space.coordinates[name]] = b[:, space.coordinates[name]]
     points = space.features(space.from_marginal(np.vstack(designs)))
@@ -39,28 +49,26 @@ def sobol_indices(study: Snapshot) -> pd.DataFrame:
     with threadpool_limits(1):
         for name in list(study.problem.targets)[:_MOST_TARGETS]:
             outputs = study.problem.as_read(name, runs.values[rows])
-            indices = _indices(features[rows], outputs, points, len(space.priors))
+            indices = _indices(space, features[rows], outputs, points)
             tables[name] = pd.DataFrame(indices, index=list(space.priors))
     return pd.concat(tables, names=["target", "parameter"])
 
 
 def _indices(
-    x: np.ndarray, values: np.ndarray, points: np.ndarray, count: int
+    space: Space, x: np.ndarray, values: np.ndarray, points: np.ndarray
 ) -> dict[str, np.ndarray]:
     """A series' indices are those of its principal components, weighted by their variance."""
     left, singular, _ = np.linalg.svd(values - values.mean(axis=0), full_matrices=False)
-    varies = singular > max(0.05 * singular[0], 1e-12 * np.abs(values).max())
+    varies, count = (
+        singular > max(0.05 * singular[0], 1e-12 * np.abs(values).max()),
+        len(space.priors),
+    )
     first, total, doubt, whole = np.zeros(count), np.zeros(count), 0.0, 0.0
     for y in (left * singular).T[varies][:_MOST_COMPONENTS]:
-        emulator = fit_emulator(x, y)
-        f = np.split(emulator.predict(points).mean[None], count + 2, axis=1)
-        if (variance := np.var(f[:2])) > 0:
-            # scipy cannot take a single parameter, so B, which changes them all, comes along.
-            parts = {"f_A": f[0], "f_B": f[1], "f_AB": np.array([*f[2:], f[1]])}
-            result = stats.sobol_indices(func=parts, n=_DRAWS)
-            first += variance * result.first_order[:-1]
-            total += variance * result.total_order[:-1]
-        doubt, whole = doubt + emulator.predict(points[:512]).emulator.mean(), whole + variance
+        emulator = (fit_quadratic_emulator if space.large else fit_emulator)(x, y)
+        variance, alone, in_all = (_exact if space.large else _sampled)(space, emulator, points)
+        first, total, whole = first + alone, total + in_all, whole + variance
+        doubt += emulator.predict(points[:512]).emulator.mean()
     whole = whole or np.nan  # a constant output has no indices
     shares = {
         "first": first / whole,
@@ -68,6 +76,30 @@ def _indices(
         "doubt": np.full(count, doubt / (whole + doubt)),
     }
     return {name: np.clip(share, 0, 1) for name, share in shares.items()}
+
+
+def _sampled(space: Space, emulator: RegressionEmulator, points: np.ndarray) -> _Variances:
+    f = np.split(emulator.predict(points).mean[None], len(space.priors) + 2, axis=1)
+    if not (variance := float(np.var(f[:2]))) > 0:
+        return 0.0, np.zeros(len(space.priors)), np.zeros(len(space.priors))
+    # scipy cannot take a single parameter, so B, which changes them all, comes along.
+    parts = {"f_A": f[0], "f_B": f[1], "f_AB": np.array([*f[2:], f[1]])}
+    result = stats.sobol_indices(func=parts, n=_DRAWS)
+    return variance, variance * result.first_order[:-1], variance * result.total_order[:-1]
+
+
+def _exact(space: Space, emulator: RegressionEmulator, points: np.ndarray) -> _Variances:
+    """Of b'z + z'Az. Two parameters with the covariances C and D share 4 tr(A D A' C)."""
+    x, z = standardised(emulator.x, emulator.x), standardised(points, emulator.x)
+    _, (b,), a = QuadraticMoments(x, [emulator.mean], np.zeros(1), np.zeros(1))._coefficients
+    b, z = b + 2 * a @ z.mean(axis=0), z - z.mean(axis=0)
+    owns = np.array([[owner == name for owner in space.feature_owners] for name in space.priors])
+    same = owns.T @ owns
+    alone = ((z * (b + z @ (a * same))) @ owns.T).var(axis=0)
+    spread = (a * ~same) @ (np.cov(z.T) * same)
+    shared = 4 * owns @ (spread * spread.T).sum(axis=1)
+    square = emulator.unit**2
+    return square * (alone.sum() + shared.sum() / 2), square * alone, square * (alone + shared)
 
 
 def variance_terms(study: Snapshot) -> pd.DataFrame:
