@@ -19,6 +19,8 @@ import emucal as ec
 from emucal.plots import __all__ as PLOTS
 from emucal.report import plots
 from emucal.report.plots.run_history import grouped
+from emucal.report.plots.style import wrapped
+from tests.report.synthetic import crowded
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:The posterior is worth only")
 
@@ -286,6 +288,31 @@ def test_twenty_parameters_show_the_pair_that_trades_off():
     text = written(figure)
     assert all(part in text for part in ("A VERY WIDE", "mix.c", "top 8 of 12", "of 190 pairs"))
     assert (figure.axes[20].get_xlabel(), figure.axes[20].get_ylabel()) == ("x0", "x1")
+
+
+def test_every_parameter_has_a_row_and_the_strongest_pair_follows():
+    figure = plots.posterior(crowded(40))
+    text = written(figure)
+    left, right, pair, *_ = figure.axes
+    assert len(left.get_yticks()) + len(right.get_yticks()) == 41
+    assert all(part in text for part in ("ward_mix.c", "likeliest", "z <i>$x^$", "of 820 pairs"))
+    assert left.get_yticklabels()[0].get_text() == "contact_rate_region_000"
+    assert drawn(left, "95%").get_segments()[0][:, 0] == pytest.approx([0.26, 0.34], abs=0.01)
+    for axes in (left, right):  # a share that is left alone fills its prior
+        for label, bar in zip(
+            axes.get_yticklabels(), drawn(axes, "50%").get_segments(), strict=True
+        ):
+            if label.get_text().startswith("ward_mix"):
+                assert bar[:, 0] == pytest.approx([0.25, 0.75], abs=0.06)
+    assert pair.get_xlabel().endswith("002") and pair.get_ylabel().endswith("003")
+
+
+def test_names_break_at_underscores():
+    name = "transmission_probability_in_primary_schools"
+    assert wrapped(name, 20) == "transmission_\nprobability_in_\nprimary_schools"
+    assert wrapped(name, 24, lines=1) == "transmission_…schools"
+    assert wrapped("abcdefghijklnop", 6) == "abcdef\nghijkl\nnop"
+    assert wrapped("aggressive_strategy", 12, lines=1) == "aggres…ategy"
 
 
 @pytest.mark.parametrize("name", ["fit", "outputs"])

@@ -16,7 +16,7 @@ from emucal.report.plots.style import BLUE, SKY, house_style, label_rows, new_fi
 from emucal.report.plots.targets import chosen
 from emucal.report.snapshot import Snapshot
 
-_MOST_ROWS = 40
+_MOST_ROWS, _MOST_COLUMNS = 40, 50
 _MOST_RUNS = 100
 _ACTIVE = 0.01  # of the variance among a wave's runs
 _COLOURS = {"never active": "0.93", "active in some waves": SKY, "active in every wave": BLUE}
@@ -43,8 +43,13 @@ def actives(study: Snapshot, outputs: Sequence[str] | None = None) -> Figure:
         note += f" Showing the first {_MOST_ROWS} of {len(rows)} rows; `outputs` chooses others."
     shown = list(rows)[:_MOST_ROWS]
     levels = np.array([rows[g].any(axis=0) * 1 + rows[g].all(axis=0) for g in shown])
+    every = list(problem.space.priors)
+    kept = np.sort(np.argsort(-levels.sum(axis=0), kind="stable")[:_MOST_COLUMNS])
+    if len(kept) < len(every):
+        note += f" Showing the {len(kept)} most active of {len(every)} parameters."
+    levels = levels[:, kept]
 
-    columns = [wrapped(name, 24, 1 + (levels.shape[1] <= 20)) for name in problem.space.priors]
+    columns = [wrapped(every[i], 24, 1 + (len(kept) <= 20)) for i in kept]
     longest = max(len(line) for name in columns for line in name.split("\n"))
     upright = (longest + 1) * len(columns) > 75
     key = [Patch(color=colour, label=label) for label, colour in _COLOURS.items()]

@@ -2,24 +2,29 @@
 
 import math
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
 from matplotlib.patches import Patch
+from scipy.special import rel_entr
 
 from emucal.errors import ProblemError
-from emucal.report.plots.axes import ParameterAxis, narrowing, parameter_axis, prior_draws
+from emucal.report.cloud import MOST_MARGINALS, Cloud
+from emucal.report.plots.axes import ParameterAxis, parameter_axis, prior_draws
+from emucal.report.plots.intervals import Intervals
 from emucal.report.plots.style import BLUE, GREY, house_style, new_figure
 from emucal.report.snapshot import Snapshot
 
 _MOST_IN_TRIANGLE = 5
-_MOST_MARGINALS = 24
 _MOST_DOTS = 2000
-_ACROSS = 4
+_ACROSS, _PAIRS = 4, 3
 _FEW = 20  # effective samples
+_TITLE = "The posterior over the prior"
+
+_Pair = tuple[ParameterAxis, ParameterAxis]
 
 
 @dataclass(frozen=True)
@@ -42,22 +47,19 @@ def posterior(study: Snapshot) -> Figure:
         f"at {' '.join(found._leeway)}."
     )
     note += " That is too few to trust its shape." * (found.ess < _FEW)
+    if len(scales) > MOST_MARGINALS:
+        return _intervals_and_pairs(scales, draws, study.cloud, note)
     if len(scales) > 1:
         note += " A dot's area is its weight."
-    if len(scales) > _MOST_MARGINALS:
-        note += f" Showing the {_MOST_MARGINALS} most narrowed of {len(scales)} parameters."
-        gain = {s: narrowing(s, draws.prior, draws.particles, draws.weights) for s in scales}
-        kept = sorted(scales, key=lambda s: -gain[s])[:_MOST_MARGINALS]
-        scales = [s for s in scales if s in kept]
     scales = [s.zoomed(s.place(draws.particles)) for s in scales]
-    return (_triangle if len(scales) <= _MOST_IN_TRIANGLE else _marginals_and_pairs)(
-        scales, draws, note
-    )
+    if len(scales) <= _MOST_IN_TRIANGLE:
+        return _triangle(scales, draws, note)
+    return _marginals_and_pairs(scales, draws, study.cloud, note)
 
 
 def _sheet(note: str, height: float) -> Figure:
     key = [Patch(color=BLUE, alpha=0.75, label="posterior"), Patch(color=GREY, label="prior")]
-    return new_figure("The posterior over the prior", note, height, key)
+    return new_figure(_TITLE, note, height, key)
 
 
 def _triangle(scales: list[ParameterAxis], draws: _Draws, note: str) -> Figure:
@@ -77,47 +79,66 @@ def _triangle(scales: list[ParameterAxis], draws: _Draws, note: str) -> Figure:
     return figure
 
 
-def _marginals_and_pairs(scales: list[ParameterAxis], draws: _Draws, note: str) -> Figure:
+def _marginals_and_pairs(
+    scales: list[ParameterAxis], draws: _Draws, cloud: Cloud, note: str
+) -> Figure:
     rows = math.ceil(len(scales) / _ACROSS)
-    pairs = _most_dependent(scales, draws)
-    note += (
-        f" The last row shows the {len(pairs)} most dependent of {math.comb(len(scales), 2)} pairs."
-    )
+    note += f" The last row shows the {_PAIRS} most dependent of {math.comb(len(scales), 2)} pairs."
     figure = _sheet(note, 1.45 * rows + 2.6)
     # Apart, so that the pairs' labels take no room from the marginals.
     outer = figure.add_gridspec(2, 1, height_ratios=[1.45 * rows, 2.6])
-    top, bottom = outer[0].subgridspec(rows, _ACROSS), outer[1].subgridspec(1, len(pairs))
+    top = outer[0].subgridspec(rows, _ACROSS)
     for i, scale in enumerate(scales):
         axes = figure.add_subplot(top[i])
         _marginal(axes, scale, draws)
         scale.apply(axes, "x", 26)
-    for i, (across, down) in enumerate(pairs):
-        axes = figure.add_subplot(bottom[i])
-        _pair(axes, across, down, draws)
-        across.apply(axes, "x", 24)
-        down.apply(axes, "y", 24)
+    _pairs(figure, outer[1], _most_dependent(scales, cloud), draws)
     return figure
 
 
-def _most_dependent(
-    scales: list[ParameterAxis], draws: _Draws
-) -> list[tuple[ParameterAxis, ParameterAxis]]:
+def _intervals_and_pairs(
+    scales: list[ParameterAxis], draws: _Draws, cloud: Cloud, note: str
+) -> Figure:
+    intervals = Intervals(cloud)
+    note += f" All {len(scales)} parameters, the most narrowed first"
+    note += f", from {len(cloud.weights):,} draws by way of the emulators" * cloud.dense
+    note += (
+        f". The last row shows the {_PAIRS} most dependent of {math.comb(len(scales), 2):,} "
+        "pairs, where a dot is a run and its area is its weight."
+    )
+    figure = new_figure(_TITLE, note, intervals.height + 2.6, intervals.key())
+    outer = figure.add_gridspec(2, 1, height_ratios=[intervals.height, 2.2], hspace=0)
+    intervals.draw(figure, outer[0])
+    scales = [s.zoomed(s.place(draws.particles)) for s in scales]
+    _pairs(figure, outer[1], _most_dependent(scales, cloud), draws)
+    return figure
+
+
+def _pairs(figure: Figure, where: SubplotSpec, pairs: list[_Pair], draws: _Draws) -> None:
+    row = where.subgridspec(1, len(pairs))
+    for i, (across, down) in enumerate(pairs):
+        axes = figure.add_subplot(row[i])
+        _pair(axes, across, down, draws)
+        across.apply(axes, "x", 24)
+        down.apply(axes, "y", 24)
+
+
+def _most_dependent(scales: list[ParameterAxis], cloud: Cloud) -> list[_Pair]:
     """By the mutual information of thirds, which sees curved ridges and unordered items too."""
-    thirds = {}
+    weights, marks = cloud.weights, []
     for scale in scales:
-        x = np.nan_to_num(scale.place(draws.particles))
-        cuts = np.quantile(x, [1 / 3, 2 / 3], weights=draws.weights, method="inverted_cdf")
-        thirds[scale] = x.astype(int) if scale.items else np.searchsorted(cuts, x)
-
-    def information(pair: tuple[ParameterAxis, ParameterAxis]) -> float:
-        a, b = thirds[pair[0]], thirds[pair[1]]
-        joint = np.zeros((a.max() + 1, b.max() + 1))
-        np.add.at(joint, (a, b), draws.weights)
-        apart, seen = np.outer(joint.sum(axis=1), joint.sum(axis=0)), joint > 0
-        by_chance = a.max() * b.max() * (draws.weights**2).sum() / 2
-        return float(joint[seen] @ np.log(joint[seen] / apart[seen]) - by_chance)
-
-    return sorted(combinations(scales, 2), key=information, reverse=True)[:3]
+        x = np.nan_to_num(scale.place(cloud.frame))
+        cuts = np.quantile(x, [1 / 3, 2 / 3], weights=weights, method="inverted_cdf")
+        third = x.astype(int) if scale.items else np.searchsorted(cuts, x)
+        marks.append(third[:, None] == np.arange(third.max() + 1))
+    cells, sizes = np.hstack(marks), np.array([each.shape[1] for each in marks])
+    joint, starts = (cells.T * weights) @ cells, sizes.cumsum() - sizes
+    terms = rel_entr(joint, np.outer(joint.diagonal(), joint.diagonal()))
+    information = np.add.reduceat(np.add.reduceat(terms, starts, axis=0), starts, axis=1)
+    information -= np.outer(sizes - 1, sizes - 1) * (weights @ weights) / 2  # by chance
+    a, b = np.triu_indices(len(scales), 1)
+    best = np.argsort(-information[a, b], kind="stable")[:_PAIRS]
+    return [(scales[a[k]], scales[b[k]]) for k in best]
 
 
 def _marginal(axes: Axes, scale: ParameterAxis, draws: _Draws) -> None:

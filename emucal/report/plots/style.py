@@ -107,15 +107,31 @@ def panels(
 
 
 def wrapped(text: str, width: int, lines: int = 3) -> str:
-    """Wrapped. Too long a name loses its middle, since similar names tend to differ at an end."""
+    """Broken at spaces, underscores and hyphens, and inside a word only if no line can hold it.
+
+    Too long a name loses its middle, since similar names tend to differ at an end.
+    """
     width = max(int(width * len(text) / (sum(map(_breadth, text)) or 1)), 2)
-    if len(text) > (room := width * lines):
-        text = f"{text[: room // 2]}…{text[1 - room // 2 :]}"
-    wrapped = textwrap.wrap(text, width)
     # Breaking between words wastes room. A title can spare a line for that; a row's label cannot.
-    if len(wrapped) > lines + (lines > 2):
-        wrapped = [text[i : i + width] for i in range(0, len(text), width)]
-    return "\n".join(wrapped)
+    most = lines + (lines > 2)
+    words = re.findall(r"[^ _-]+[_-]? ?|.", re.sub(r"\s", " ", text))
+    pieces = [piece for w in words for piece in ([w] if len(w.rstrip()) <= width else w)]
+    if len(rows := _filled(pieces, width)) <= most:
+        return "\n".join(rows)
+    for kept in range(min(len(pieces) - 1, width * most), 1, -1):
+        middle_lost = [*pieces[: kept // 2], "…", *pieces[kept // 2 - kept :]]
+        if len(rows := _filled(middle_lost, width)) <= most:
+            return "\n".join(rows)
+    return f"{text[: width // 2]}…{text[len(text) - (width - 1) // 2 :]}"
+
+
+def _filled(pieces: Sequence[str], width: int) -> list[str]:
+    rows = [""]
+    for piece in pieces:
+        if len((rows[-1] + piece).rstrip()) > width:
+            rows.append("")
+        rows[-1] += piece
+    return [row.rstrip() for row in rows]
 
 
 def _breadth(character: str) -> float:
