@@ -15,7 +15,11 @@ from emucal.engine.seeds import SEED_IGNORED
 from emucal.errors import ProblemError
 from emucal.formatting import size_cells, summary_cells
 from emucal.report import settings
-from emucal.report.diagnosis import diagnose
+from emucal.report.cloud import FEWEST, MOST_MARGINALS
+from emucal.report.diagnosis import diagnose, is_blurred
+from emucal.report.finding import Finding
+from emucal.report.informed import Informed, informed
+from emucal.report.markup import breakable
 from emucal.report.methods import methods, volume_text
 from emucal.report.sensitivity import variance_terms
 from emucal.report.snapshot import Snapshot
@@ -33,6 +37,9 @@ _TEMPLATES = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
+_TEMPLATES.filters["breakable"] = breakable
+
+_MOST_ROWS, _WORST = 30, 12  # of a table; a longer one is folded away, or cut to its worst
 
 _SCREEN_DPI = 96
 _DPI = 144  # sharp enough to print, and to zoom into on a phone
@@ -100,6 +107,12 @@ _CAPTIONS = {
         "the posterior come from the later stages.",
     ),
 }
+_INTERVALS = (
+    "Each parameter's interval against its prior, then the most dependent pairs.",
+    "A short bar is a parameter that the targets pin down, and one that matches the grey is a "
+    "parameter that they leave as it was.",
+)
+_SLOW = ("region", "sensitivity")  # among many parameters, of which they show only a few
 
 
 def report_html(study: Snapshot) -> str:
@@ -110,6 +123,11 @@ def report_html(study: Snapshot) -> str:
         facts=_facts(study),
         seed_note=SEED_IGNORED * study.seed_ignored,
         findings=[(title(finding), finding) for finding in findings],
+        informed=_informed(study, findings),
+        blurred=study.posterior is not None and is_blurred(study.posterior, findings),
+        most_rows=_MOST_ROWS,
+        worst=_WORST,
+        left_out=_is_crowded(study),
         summary=summary_cells(study.posterior.summary()) if study.posterior else None,
         sizes=size_cells(study.posterior.errors()) if study.posterior else None,
         fit=study.search.fit if study.search else None,
@@ -160,10 +178,23 @@ def _facts(study: Snapshot) -> dict[str, str]:
     return facts
 
 
+def _informed(study: Snapshot, findings: list[Finding]) -> Informed | None:
+    """With few parameters, the plot and the findings say it all."""
+    if study.posterior is None or not study.problem.space.large or study.cloud.ess < FEWEST:
+        return None
+    return informed(study.cloud, [n for f in findings if f.kind == "trade_off" for n in f.names])
+
+
+def _is_crowded(study: Snapshot) -> bool:
+    return len(study.problem.space.columns) > MOST_MARGINALS
+
+
 def _terms(study: Snapshot) -> pd.DataFrame | None:
     # The terms are those near the match, so without one they mean nothing.
     if study.no_match or not len(terms := variance_terms(study)):
         return None
+    if len(terms) > _MOST_ROWS:
+        terms = terms.sort_values("emulator", ascending=False, kind="stable")
     shares = terms[["observation", "discrepancy", "ensemble", "emulator"]].map("{:.0%}".format)
     shares["more runs help"] = terms["more runs help"].map({True: "yes", False: "no"})
     return shares
@@ -181,13 +212,16 @@ class Picture:
 
 def pictures(study: Snapshot) -> list[Picture]:
     """Those of the plots for which the study has something to draw."""
-    return [picture for name in _CAPTIONS if (picture := _picture(study, name))]
+    names = [name for name in _CAPTIONS if not (name in _SLOW and _is_crowded(study))]
+    return [picture for name in names if (picture := _picture(study, name))]
 
 
 def _picture(study: Snapshot, name: str) -> Picture | None:
     from emucal.report import plots  # matplotlib is slow to import
 
     title, shown, reading = _CAPTIONS[name]
+    if name == "posterior" and _is_crowded(study):
+        shown, reading = _INTERVALS
     png = io.BytesIO()
     try:
         figure = getattr(plots, name)(study)

@@ -9,6 +9,7 @@ import emucal as ec
 from emucal.report import page, plots, settings
 from emucal.report.finding import Finding
 from emucal.report.verdict import verdict
+from tests.report.synthetic import crowded, made_up, snapshot_of, unit_priors
 
 pytestmark = pytest.mark.filterwarnings("ignore:The posterior is worth only")
 NAME = "<b>é & $x$</b>"
@@ -125,6 +126,19 @@ def test_priors_and_targets_are_spelt_as_typed():
     distance, series = settings.target_table(problem)["target"]
     assert distance == "Distance(observed=[1, 2], metric=your own function, threshold=3)"
     assert series.endswith("38, 39, … 100 in all], sd=2)")
+
+
+def test_the_page_draws_once_and_folds_its_long_tables(monkeypatch):
+    study, asked = crowded(40), []
+    monkeypatch.setattr(page, "_picture", lambda study, name: asked.append(name))
+    text = page.report_html(study)
+    plots.posterior(study)
+    assert study.posterior.draws == 1
+    assert "posterior" in asked and not {"region", "sensitivity"} & set(asked)
+    assert "Not informed (" in text and "All 100 targets" in text
+    assert "<i>" not in text and "<b>" not in text
+    small = page.report_html(snapshot_of(made_up(lambda u, rng: None, unit_priors(3))))
+    assert 'id="informed"' not in small and "<details" not in small and "region" in asked
 
 
 def test_a_faulty_plot_costs_only_itself(monkeypatch):

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import emucal as ec
+from emucal.report import page
 from tests.report.browser import find_browser, open_tab
+from tests.report.synthetic import crowded
 
 MARKUP = "</td><script>document.title='ran'</script><img src=absent.png>"
 DOLLARS, ACCENTS, LONG = "$a_{ & $b^", "débit  moyen", "a_name_with_no_space_in_it" * 3
@@ -28,6 +30,18 @@ FAULTS = """(() => {
     }
   }
   return faults;
+})()"""
+
+# The words, between spaces and underscores, that lie on more than one line.
+BROKEN = """(() => {
+  const broken = [], range = document.createRange();
+  const texts = document.createTreeWalker(document.querySelector("main"), NodeFilter.SHOW_TEXT);
+  for (let text; (text = texts.nextNode()); )
+    for (const word of text.data.matchAll(/[a-z]+/g)) {
+      range.setStart(text, word.index), range.setEnd(text, word.index + word[0].length);
+      if (range.getClientRects().length > 1) broken.push(word[0]);
+    }
+  return broken;
 })()"""
 
 
@@ -79,3 +93,17 @@ def test_names_appear_as_typed(tab, report):
     names = tab.evaluate("[...document.querySelectorAll('tbody th')].map((e) => e.innerText)")
     assert {MARKUP, DOLLARS, ACCENTS, f"{DOLLARS}={LONG}"} <= set(names)
     assert tab.evaluate("document.scripts.length") == 0
+
+
+@pytest.mark.parametrize("width", [1280, 360])
+def test_many_long_names_break_only_at_underscores(tab, tmp_path, monkeypatch, width):
+    monkeypatch.setattr(page, "pictures", lambda study: [])
+    page.write_report(crowded(40), path := tmp_path / "report.html")
+    tab.resize(width)
+    tab.call("Emulation.setEmulatedMedia", media="screen")
+    tab.open(path)
+    assert tab.evaluate("[...document.querySelectorAll('details')].map((e) => e.open = true)")
+    assert tab.evaluate(FAULTS) == [] and tab.evaluate(BROKEN) == []
+    if width == 360:
+        tab.evaluate("document.querySelectorAll('wbr').forEach((e) => e.remove())")
+        assert tab.evaluate(BROKEN)
