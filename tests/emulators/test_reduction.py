@@ -20,7 +20,7 @@ def least_efficiency(seed):
     x = rng.normal(size=(400, 3))
     t = x @ EFFECTS + rng.normal(size=(400, 60))
     problem = Problem(Space(dict.fromkeys("abc", ec.Real(0, 1))), {"y": ec.Series(np.zeros(60))})
-    vectors = reduction.informative(problem, x, t, 400, np.ones(60), np.ones(60, dtype=bool))
+    vectors = reduction.informative(problem, x, t, 400, np.ones(60), np.ones(60, dtype=bool), 3)
     kept = EFFECTS @ vectors @ np.linalg.solve(vectors.T @ vectors, vectors.T @ EFFECTS.T)
     return eigh(kept, EFFECTS @ EFFECTS.T)[0].min()
 

@@ -107,6 +107,8 @@ def noisy(params, seed):
 def test_the_correction_integrates_a_size_out(size, tmp_path, monkeypatch):
     monkeypatch.setattr("emucal.inference.guided._ENOUGH_EXACT", np.inf)
     monkeypatch.setattr("emucal.inference.guided._ENOUGH_STATED", np.inf)
+    if size == "discrepancy":  # a root would bend these additive errors, which is another matter
+        monkeypatch.setattr("emucal.emulators.stabilising._likeliest", lambda x, y, of, *_: of[0])
     target = (ec.Counts if size == "dispersion" else ec.Series)(SEEN, **{size: SIZE})
     made = study(target, simulator=noisy, path=tmp_path / "s.emucal")
     result = made.calibrate(100)

@@ -71,7 +71,7 @@ def simulate(params, seed):
 def calibrated(tmp_path_factory):
     path = tmp_path_factory.mktemp("student") / "study.emucal"
     study = ec.Study(simulate, PRIOR, {"y": TARGET}, path=path, seed=1, progress=False)
-    return study, study.calibrate(500, tolerance=0).posterior, path
+    return study, study.calibrate(700, tolerance=0).posterior, path
 
 
 def misfit(posterior, error):
