@@ -44,7 +44,7 @@ TRIALS = {
     "wide": _trials(WIDE, 200, 10),
     "many": [
         *_trials([name for name in MANY if name != "moments_100"], 400, 5),
-        *_trials(["moments_100"], 1000, 5),
+        *_trials(["moments_100"], 1000, 2),
         *_trials(["regions", "disease", "moments_40"], 1000, 1),
     ],
     "problems": _trials(BASELINED, 200, 5),
