@@ -15,7 +15,7 @@ from emucal.emulators.regression import Curve
 from emucal.problem.state import Array
 
 _LEAST_NOISE = 1e-5
-_DOUBT = 2.0  # leave-one-out is flattered by relevances that were fitted to the same runs
+DOUBT = 2.0  # leave-one-out is flattered by relevances that were fitted to the same runs
 _CHUNK = 250  # points
 
 
@@ -69,5 +69,5 @@ def fit_quadratics(
         standard.append(residuals / np.sqrt(variance + curve.noise))
         size = np.mean(standard[-1][close] ** 2)
         noise.append(size * curve.noise[close].mean() + _LEAST_NOISE)
-        doubt.append(_DOUBT * size * variance[close].mean())
+        doubt.append(DOUBT * size * variance[close].mean())
     return QuadraticMoments(x, means, np.array(noise), np.array(doubt)), np.transpose(standard)

@@ -1,5 +1,6 @@
 """Whether the search arrived, and the emulators can bear the correction that rests on them."""
 
+from emucal.emulators.quadratic import DOUBT, QuadraticMoments
 from emucal.inference.forecast import MOST_ERROR_RATIO
 from emucal.inference.posterior import Posterior
 from emucal.inference.sample import Correction
@@ -59,7 +60,9 @@ def _unreliable(correction: Correction | None, misfit: bool) -> list[Finding]:
             "Look for jumps or rare extreme values in the outputs; a steadier summary, such as a "
             "median, emulates better. If there are none, repeat the call with a larger budget."
         )
-    if correction.share > MOST_SHARE:
+    density = correction.likelihood.density
+    raised = DOUBT if density and isinstance(density.moments, QuadraticMoments) else 1
+    if correction.share > raised * MOST_SHARE:
         reasons.append(
             f"they are still unsure where it lies, with a variance {correction.share:.2g} times "
             "that of the noise and the stated errors"
