@@ -44,7 +44,7 @@ TRIALS = {
     "wide": _trials(WIDE, 200, 10),
     "many": [
         *_trials([name for name in MANY if name != "moments_100"], 400, 5),
-        *_trials(["moments_100"], 1000, 2),
+        *_trials(["moments_100"], 1000, 1),
         *_trials(["regions", "disease", "moments_40"], 1000, 1),
     ],
     "problems": _trials(BASELINED, 200, 5),
@@ -135,6 +135,7 @@ def table(name: str, source: Path) -> str | None:
         return tables.coverage(rows) if len(rows) else None
     rows = trial.kept(source / "trials.csv")
     if name == "verdicts":
+        rows = rows[~rows["problem"].isin(list(MANY))]
         return tables.verdicts(rows) if len(rows) else None
     rows = pd.DataFrame(map(astuple, TRIALS[name]), columns=TRIAL).merge(rows)
     return tables.accuracy(rows, trial.kept()) if len(rows) else None
