@@ -20,6 +20,7 @@ from emucal.matching.rules import Contour, WaveRule
 from emucal.problem.space import Space
 from emucal.problem.stage import History
 
+_LEAST_ERROR = 0.3  # of an annealed volume, whose two estimates may agree by chance
 _HELD = 0.999  # of a posterior; one stray particle must not reopen the whole region
 _OUTSIDE = 1e-4  # the share of a normal posterior that lies outside the contour
 _DEEPER = 1.5  # the factor on the contour's depth, for the emulators' errors
@@ -78,7 +79,11 @@ def _annealed(
         np.exp(mass) * len(at) / len(points) for at, (points, mass) in zip(found, runs, strict=True)
     ]
     volume, error = np.array([np.mean(volumes), np.ptp(volumes) / 2]) / space.allowed_share
-    return Population(np.vstack(found), min(volume, 1.0), error) if volume else None
+    return (
+        Population(np.vstack(found), min(volume, 1.0), max(error, _LEAST_ERROR * volume))
+        if volume
+        else None
+    )
 
 
 def _emulated(history: History, sample: Sample) -> EmulatedPosterior | None:

@@ -163,7 +163,9 @@ def _outcome(study: Snapshot) -> str:
     if posterior.threshold is not None:
         return f"{text} The threshold was {posterior._leeway[1]}, in the outputs' units."
     if correction := posterior._sample.correction:
-        return f"{text} {_correction(correction, posterior.tolerance)}"
+        return (
+            f"{text} {_correction(correction, posterior.tolerance, not study.problem.space.large)}"
+        )
     if posterior.tolerance == 0:
         return f"{text} The tolerance was 0, which allows nothing beyond the stated errors."
     chosen = ", chosen automatically," if study.settings["tolerance"] == "auto" else ""
@@ -174,7 +176,7 @@ def _outcome(study: Snapshot) -> str:
     )
 
 
-def _correction(correction: Correction, tolerance: float) -> str:
+def _correction(correction: Correction, tolerance: float, raked: bool) -> str:
     text = (
         f"The kernel's tolerance, chosen automatically, was {tolerance:.3g}. To correct for it, "
         "each weight was multiplied by the ratio of the emulated likelihoods at tolerance "
@@ -182,10 +184,10 @@ def _correction(correction: Correction, tolerance: float) -> str:
     )
     if correction.left:
         text += ", as too few runs lay near the emulated posterior to correct all the way to 0"
-    text += (
-        ". The weights were also raked towards the emulated posterior, if it could be sampled "
-        "densely. The result thus rests on the emulators as well as on the runs."
-    )
+    if raked:
+        text += ". The weights were also raked towards the emulated posterior, if it could be "
+        text += "sampled densely"
+    text += ". The result thus rests on the emulators as well as on the runs."
     if not was_tested(correction):
         return f"{text} Too few runs were forecast in advance to test the emulators."
     return (

@@ -46,6 +46,14 @@ def forecasts_failed(correction: Correction) -> bool:
     return was_tested(correction) and correction.error_ratio > MOST_ERROR_RATIO
 
 
+def _share(correction: Correction) -> float:
+    """A quadratic's doubt is raised for safety, so only what its forecasts bear out counts."""
+    density, share = correction.likelihood.density, correction.share
+    if density is None or not isinstance(density.moments, QuadraticMoments):
+        return share
+    return min(share, correction.error_ratio * (1 + share) - 1) / DOUBT
+
+
 def _unreliable(correction: Correction | None, misfit: bool) -> list[Finding]:
     if correction is None:
         return []
@@ -60,11 +68,9 @@ def _unreliable(correction: Correction | None, misfit: bool) -> list[Finding]:
             "Look for jumps or rare extreme values in the outputs; a steadier summary, such as a "
             "median, emulates better. If there are none, repeat the call with a larger budget."
         )
-    density = correction.likelihood.density
-    raised = DOUBT if density and isinstance(density.moments, QuadraticMoments) else 1
-    if correction.share > raised * MOST_SHARE:
+    if (share := _share(correction)) > MOST_SHARE:
         reasons.append(
-            f"they are still unsure where it lies, with a variance {correction.share:.2g} times "
+            f"they are still unsure where it lies, with a variance {share:.2g} times "
             "that of the noise and the stated errors"
         )
     if correction.left > MOST_LEFT:

@@ -1,10 +1,12 @@
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import emucal as ec
+from emucal.report.unreliable import _unreliable
 
 NAMES = [f"x{i:02}" for i in range(14)]
 SLOPES = np.random.default_rng(0).normal(size=(12, 11))  # the last three are idle
@@ -52,6 +54,11 @@ def test_the_posterior_and_its_region_agree_with_the_exact_ones(tmp_path):
     assert draws[NAMES[11:]].std().to_numpy() == pytest.approx(12**-0.5, rel=0.15)
     assert stored.region.contains(stored.region.sample(20)).all()
     assert stored.verdict.tone != "bad"
+
+    def unreliable(**checks):
+        return bool(_unreliable(replace(result.posterior._sample.correction, **checks), False))
+
+    assert unreliable(share=1.4, error_ratio=1.0) and not unreliable(share=1.4, error_ratio=0.6)
 
 
 def test_choices_whole_numbers_a_constraint_failures_and_a_range_come_along():
