@@ -56,21 +56,21 @@ def final_region(history: History, nroy: NROY, sample: Sample) -> NROY:
         settings = (emulated.likelihood, emulated.variance_factor, emulated.tolerance)
         contour, held = Contour(*settings, peak, depth), np.vstack([held, draws[:500]])
     rule = replace(rule, stretch=max(1, needed / rule.cutoff / 0.9), contour=contour)
-    population = (_annealed if space.large and contour else around)(space, rule, held, history.rng)
+    if space.large and contour:
+        population = _annealed(space, rule, contour, history.rng)
+    else:
+        population = around(space, rule, held, history.rng)
     reason = f"{nroy.stop_reason}; ABC's runs then refined it"
     return NROY(rule, population, nroy.waves, reason) if population else nroy
 
 
 def _annealed(
-    space: Space, rule: WaveRule, held: np.ndarray, rng: np.random.Generator
+    space: Space, rule: WaveRule, contour: Contour, rng: np.random.Generator
 ) -> Population | None:
     """From a density that is flat within the contour, and falls with the likelihood beyond it."""
 
     def log_f(points: np.ndarray) -> np.ndarray:
-        assert rule.contour
-        return rule.contour.depth * np.minimum(
-            1 - rule.contour.ratio(space.features(points)) ** 2, 0
-        )
+        return contour.depth * np.minimum(1 - contour.ratio(space.features(points)) ** 2, 0)
 
     # The region is the wider, and annealing must start wider still: from the prior.
     runs = [anneal(log_f, Envelope.prior(space.dimension), rng, rough=True) for _ in range(2)]
