@@ -11,7 +11,7 @@ import numpy as np
 from emucal.emulators.emulator import standardised
 from emucal.emulators.fitting import Estimate
 from emucal.emulators.reduction import principal
-from emucal.emulators.stabilising import MOST_UNREDUCED, SHORT, choose_transform
+from emucal.emulators.stabilising import MOST_UNREDUCED, SHORT, choose_transform, most_single
 from emucal.emulators.summaries import varying
 from emucal.emulators.transforms import Transform
 from emucal.problem.covariance import stated_times
@@ -70,7 +70,7 @@ def groups(problem: Problem) -> list[np.ndarray]:
     found = [problem.columns[name] for name in sorted(series)]
     single = [at for name, at in problem.columns.items() if name not in series]
     points = [at for at in single if problem.low[at[0]] == problem.high[at[0]]]
-    if len(points) <= (4 * problem.space.dimension if problem.space.large else MOST_UNREDUCED):
+    if len(points) <= most_single(problem.space):
         return found + single
     ranges = [at for at in single if problem.low[at[0]] < problem.high[at[0]]]
     return [*found, np.concatenate(points), *ranges]

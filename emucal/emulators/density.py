@@ -131,6 +131,11 @@ class EmulatedLikelihood:
     chance: Chance | None = None
     outliers: Annotated[Outliers | None, stored_as("strays")] = None
 
+    @property
+    def quiet(self) -> bool:
+        """Whether the errors dwarf the noise, so that a run's own likelihood is nearly exact."""
+        return self.density is not None and isinstance(self.density.moments, JointMoments)
+
     def log_chance(self, features: np.ndarray, *, hopeful: bool = False) -> np.ndarray:
         x = self.inputs(features)
         log_chance = self.chance.log_chance(x, hopeful=hopeful) if self.chance else np.zeros(len(x))

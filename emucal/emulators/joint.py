@@ -17,7 +17,7 @@ from emucal.emulators.misfit import Misfit
 from emucal.emulators.mixtures import Mixture
 from emucal.emulators.moments import JointMoments
 from emucal.emulators.regression import Curve, evenly
-from emucal.emulators.stabilising import MOST_UNREDUCED
+from emucal.emulators.stabilising import MOST_UNREDUCED, most_single
 from emucal.emulators.summaries import Summaries
 from emucal.emulators.transforms import Transform
 from emucal.problem.covariance import Scale, stated_solve, stated_times
@@ -36,7 +36,7 @@ def fit_jointly(
 ) -> EmulatedLikelihood | None:
     """None unless replicates show that the errors dominate."""
     problem, d, good = misfit.problem, misfit.problem.space.dimension, int(runs.ok.sum())
-    if problem.space.large and len(problem.low) <= 4 * d:
+    if problem.space.large and len(problem.low) <= most_single(problem.space):
         return None  # so few outputs each feel few of the parameters, which one kernel cannot use
     order = np.argsort(misfit.excess, kind="stable")
     repeated = order[misfit.replicate[order] != order][:6]

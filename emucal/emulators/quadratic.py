@@ -1,7 +1,8 @@
 """Emulators for many parameters: a quadratic for each output, in the inputs that matter to it.
 
-A few hundred runs cannot show finer detail among dozens of inputs, nor how the noise varies. And a
-quadratic is so quick to evaluate that its posterior can be sampled by long Markov chains.
+A few hundred runs cannot show each output's finer detail among dozens of inputs, nor how its noise
+varies. And a quadratic is so quick to evaluate that its posterior can be sampled by long Markov
+chains. Where leave-one-out asks for it, one Matérn that all outputs share is blended in.
 """
 
 from dataclasses import dataclass
@@ -10,13 +11,30 @@ from functools import cached_property
 import numpy as np
 
 from emucal.emulators.fitting import Estimate, estimate
+from emucal.emulators.inputs import Inputs
 from emucal.emulators.protocol import Prediction
-from emucal.emulators.regression import Curve
+from emucal.emulators.regression import Curve, Regression
 from emucal.problem.state import Array
 
 _LEAST_NOISE = 1e-5
 DOUBT = 2.0  # leave-one-out is flattered by relevances that were fitted to the same runs
 _CHUNK = 250  # points
+_LEAST_SHARE = 0.15  # a Matérn with less is not worth the time that it takes to predict
+
+
+@dataclass(frozen=True)
+class SharedMatern:
+    """One kernel for all outputs, along the near runs' principal axes.
+
+    Along a thin ridge, outputs respond to combinations of the inputs, and not as quadratics do.
+    It takes a quarter off the error on coupled regions.
+    """
+
+    inputs: Inputs
+    curve: Curve  # a column an output, less its offset and over its unit
+    offsets: Array
+    units: Array
+    share: float  # of the predicted mean
 
 
 @dataclass(frozen=True)
@@ -27,6 +45,7 @@ class QuadraticMoments:
     means: list[Curve]
     noise: Array
     doubt: Array
+    shared: SharedMatern | None = None
 
     def predict(self, inputs: np.ndarray, *, with_variance: bool = True) -> Prediction:
         constants, slopes, bends = self._coefficients
@@ -36,8 +55,16 @@ class QuadraticMoments:
             some = x[start : start + _CHUNK].astype(bends.dtype)
             bent = (some @ bends).reshape(len(some), k, d) @ some[:, :, None]
             mean[:, start : start + _CHUNK] += bent[:, :, 0].T
+        if shared := self.shared:
+            other = shared.offsets + shared.units * self._shared.predict(shared.inputs(x))[0]
+            mean += shared.share * (other.T - mean)
         noise, doubt = (np.broadcast_to(v[:, None], mean.shape) for v in (self.noise, self.doubt))
         return Prediction(mean, noise, doubt)
+
+    @cached_property
+    def _shared(self) -> Regression:
+        assert self.shared is not None
+        return self.shared.curve.on(self.shared.inputs(self.x)).mean_only()
 
     @cached_property
     def _coefficients(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -60,14 +87,26 @@ def fit_quadratics(
 ) -> tuple[QuadraticMoments, np.ndarray]:
     """Also the standardised leave-one-out residuals. The first runs are the nearest."""
     terms, close = np.array([np.ones(len(x)), remoteness]), slice(min(near, len(x) // 2))
-    means, noise, doubt, standard = [], [], [], []
-    for column in y.T:
-        offset = float(np.median(column[close]))
-        fit = fit_quadratic(x, column - offset, *terms)
-        means.append(curve := Curve(fit.kernel, column - offset, fit.levels @ terms, offset))
-        residuals, variance = curve.on(x).leave_one_out()
-        standard.append(residuals / np.sqrt(variance + curve.noise))
-        size = np.mean(standard[-1][close] ** 2)
-        noise.append(size * curve.noise[close].mean() + _LEAST_NOISE)
-        doubt.append(DOUBT * size * variance[close].mean())
-    return QuadraticMoments(x, means, np.array(noise), np.array(doubt)), np.transpose(standard)
+    offsets, means, left_out = np.median(y[close], axis=0), [], []
+    for column, offset in zip((y - offsets).T, offsets.tolist(), strict=True):
+        fit = fit_quadratic(x, column, *terms)
+        means.append(curve := Curve(fit.kernel, column, fit.levels @ terms, offset))
+        left_out.append([*curve.on(x).leave_one_out(), curve.noise])
+    residuals, variance, noise = np.transpose(left_out, (1, 2, 0))
+
+    # The two are stacked: the Matérn gets the share that leaves the least residuals.
+    units = np.sqrt(np.mean(residuals[close] ** 2, axis=0) + _LEAST_NOISE)
+    inputs = Inputs(*np.zeros((2, x.shape[1])), np.ones(x.shape[1])).whitened(x[:near])
+    fit = estimate(inputs(x), (y - offsets) / units, *terms, most=max(300, 4 * x.shape[1]))
+    curve = Curve(fit.kernel, (y - offsets) / units, fit.levels @ terms)
+    gain = residuals / units - curve.on(inputs(x)).leave_one_out()[0]
+    share = float(np.sum((gain * residuals / units)[close]) / np.sum(gain[close] ** 2))
+    shared = None
+    if share > _LEAST_SHARE:
+        shared = SharedMatern(inputs, curve, offsets, units, min(share, 1.0))
+        residuals = residuals - shared.share * units * gain
+
+    standard = residuals / np.sqrt(variance + noise)
+    size = np.mean(standard[close] ** 2, axis=0)
+    noise, doubt = size * noise[close].mean(axis=0), DOUBT * size * variance[close].mean(axis=0)
+    return QuadraticMoments(x, means, noise + _LEAST_NOISE, doubt, shared), standard

@@ -13,11 +13,17 @@ from emucal.emulators.linearising import ends, line
 from emucal.emulators.regression import Regression, evenly
 from emucal.emulators.transforms import Transform
 from emucal.problem.problem import Problem
+from emucal.problem.space import Space
 
 MOST_UNREDUCED = 12  # columns of a series, or Value targets, that are emulated one by one
 SHORT = 4  # the same for a series, where the parameters are many
 _MOST_RUNS, _MOST_COLUMNS = 150, 24  # that a choice is made from
 _TIE = 0.02  # in log density a value
+
+
+def most_single(space: Space) -> int:
+    """The most single numbers that are emulated as they are. Each may feel few parameters."""
+    return 4 * space.dimension if space.large else MOST_UNREDUCED
 
 
 def stabilised(problem: Problem, transforms: list[Transform], values: np.ndarray) -> np.ndarray:

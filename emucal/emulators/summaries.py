@@ -10,10 +10,10 @@ import numpy as np
 
 from emucal.emulators.reduction import informative
 from emucal.emulators.stabilising import (
-    MOST_UNREDUCED,
     SHORT,
     at_targets,
     choose_transforms,
+    most_single,
     stabilised,
 )
 from emucal.emulators.transforms import Transform
@@ -102,12 +102,11 @@ def _to_reduce(problem: Problem, chosen: np.ndarray) -> list[tuple[np.ndarray, i
     many parameters an output feels few, which mixing it with others would hide.
     """
     d, columns = problem.space.dimension, np.arange(len(chosen))
-    if not problem.space.large:
-        return [(chosen, d)] * bool(chosen.sum() > MOST_UNREDUCED)
-    series = [chosen & np.isin(columns, at) for at in problem.columns.values() if len(at) > 1]
-    series = [each for each in series if each.sum() > SHORT]
+    each = [chosen & np.isin(columns, at) for at in problem.columns.values() if len(at) > 1]
+    series = [mask for mask in each if problem.space.large and mask.sum() > SHORT]
     rest = chosen & ~np.any(series, axis=0)
-    return [(each, SHORT) for each in series] + [(rest, d)] * bool(rest.sum() > 4 * d)
+    too_many = bool(rest.sum() > most_single(problem.space))
+    return [(mask, SHORT) for mask in series] + [(rest, d)] * too_many
 
 
 def _left_out(

@@ -10,7 +10,6 @@ from functools import partial
 import numpy as np
 
 from emucal.emulators.likelihood import fit_likelihood
-from emucal.emulators.moments import JointMoments
 from emucal.inference.correction import correct
 from emucal.inference.earlier import with_earlier
 from emucal.inference.emulated import MOST_TRAINING
@@ -89,8 +88,7 @@ def _corrected(history: History, pool: PooledRuns, nroy: NROY, scale: Scale) -> 
     correction, tolerance, raking = found
     ess = effective_size(np.log(correction.weights[correction.weights > 0]))
     counts = likelihood.density is not None and likelihood.density.summaries.counts.all()
-    quiet = likelihood.density is not None and isinstance(likelihood.density.moments, JointMoments)
-    if quiet and pool.ess(scale, 0) >= _ENOUGH_STATED * ess:
+    if likelihood.quiet and pool.ess(scale, 0) >= _ENOUGH_STATED * ess:
         sample = Sample(pool.runs.ids, raking - pool.log_total, scale, 0.0, likelihood=likelihood)
         ess = replace(pool, log_total=-sample.log_ratio).ess(scale, 0)
     elif pool.ess(scale, 0) >= (_ENOUGH_COUNTS if counts else _ENOUGH_EXACT) * ess:

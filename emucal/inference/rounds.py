@@ -38,7 +38,8 @@ _POWERS = (0.55, 0.9)
 # every error of the emulators widens their predictions, so they are sharpened a little.
 _BY_LUCK = 0.625
 # With many parameters, every refit moves the target away from the runs so far. So this share of the
-# budget is one last round, drawn from the emulated posterior itself.
+# budget is one last round, drawn from the emulated posterior itself. Runs that are weighed by their
+# own likelihood have a target that stays, so for them the refits go on.
 _LAST, _POWERS_BEFORE_LAST = 0.3, (0.08, 0.6)
 _CHECKS = 0.04  # their share of a round
 _EDGE = 0.8  # of the outer cutoff; a likely run beyond it moves the cutoff out
@@ -112,7 +113,7 @@ def next_round(history: History, nroy: NROY, tolerance: Tolerance | None) -> Pla
     unit = scale or Scale(0 * history.problem.stated)
     aim = _aim(history, unit) if tolerance == "auto" else tolerance
     added = None if aim is None else unit.times(aim)
-    proposal = _proposal(history, nroy, last.proposal.likelihood if last else None, added)
+    proposal = _proposal(history, nroy, _latest_fit(history), added)
 
     # Propose
     base = history.remember("base", nroy.envelope, space)
@@ -164,7 +165,7 @@ def _by_chains(
 
     start = last or around_best(log_f, history.measured.positions[-_MOST_TRAINING:])
     points, log_mass = anneal(
-        log_f, start if proposal.likelihood else base, rng, 2 * n, rough=n < history.left
+        log_f, start if proposal.likelihood else base, rng, 2 * n, rough=proposal.power < 1
     )
     if (near := proposal.reaches(space, nroy, points)).sum() < n:
         return None
@@ -182,10 +183,19 @@ def _checks(focus: Envelope, base: Envelope) -> Envelope:
 
 def _size(history: History) -> int:
     if history.problem.space.large:
-        size, spare = history.filled(history.budget // 12), history.left - _LAST * history.budget
-        return history.left if spare < size / 2 else min(size, history.left)
+        size, fit = history.filled(history.budget // 12), _latest_fit(history)
+        frozen = _at_full_power(history) and not (fit and fit.quiet)
+        return history.left if frozen or history.left < 1.5 * size else size
     # While runs are few, each fit teaches much, so the rounds are short.
     return round_size(history, 10, 0.15) if history.used < 300 else round_size(history)
+
+
+def _at_full_power(history: History) -> bool:
+    return history.left - _LAST * history.budget < history.filled(history.budget // 12) / 2
+
+
+def _latest_fit(history: History) -> EmulatedLikelihood | None:
+    return next((each.proposal.likelihood for _, each in rounds(history)), None)
 
 
 def reachable(space: Space, nroy: NROY, positions: np.ndarray) -> np.ndarray:
@@ -221,7 +231,7 @@ def _proposal(
         made = sum(len(batch.ids) for batch in history.staged("abc"))
         spent = made / max(made + history.left - _size(history) - _LAST * history.budget, made, 1)
         low, high = _POWERS_BEFORE_LAST
-        power = 1.0 if _size(history) == history.left else low * (high / low) ** spent
+        power = 1.0 if _at_full_power(history) else low * (high / low) ** spent
     if added is not None:
         # The expected square of the kernel, which is the kernel of narrower errors.
         power, by = _BY_LUCK, np.sqrt(_BY_LUCK)

@@ -11,14 +11,14 @@ from emucal.inference.guided import guided
 from emucal.inference.kernel import Tolerance
 from emucal.inference.mcmc import mcmc
 from emucal.inference.rejection import rejection
-from emucal.inference.sample import Sample
+from emucal.inference.sample import Correction, Sample
 from emucal.inference.smc import smc
 from emucal.inference.weights import hopeless
 from emucal.matching.region import NROY
 from emucal.matching.search import Search
 from emucal.matching.waves import after_resuming, emulated_waves, resumed_search
 from emucal.problem.inferred import at_widest
-from emucal.problem.stage import Done, History, Plan, State
+from emucal.problem.stage import Done, History, Plan
 from emucal.problem.state import from_state, to_state
 
 SAMPLERS = {"guided": guided, "rejection": rejection, "smc": smc, "mcmc": mcmc}
@@ -66,17 +66,18 @@ def calibrate(
         return replace(step, state=step.state | state | ({} if rounds else {"region": region}))
     if stored := step.state.get("posterior"):
         stored["search"] = _searched(history)
-        if stored["search"] == "unsettled" and _arrived(history, stored["correction"]):
+        sample = from_state(Sample, stored)
+        if stored["search"] == "unsettled" and _arrived(history, sample.correction):
             stored["search"] = "settled"  # ABC's rounds climb too
         nroy = after_resuming(history, nroy, stored["search"] != "unsettled")
-        nroy = final_region(history, nroy, from_state(Sample, stored))
+        nroy = final_region(history, nroy, sample)
     return Done(step.state | {"region": to_state(nroy)}, nroy.population.volume, step.ess)
 
 
-def _arrived(history: History, correction: State | None) -> bool:
+def _arrived(history: History, correction: Correction | None) -> bool:
     """Among many parameters no run has near neighbours, so the last round's forecast decides."""
     if history.problem.space.large:
-        return not correction or correction["surprise"] <= MOST_ERROR_RATIO
+        return not correction or correction.error_ratio <= MOST_ERROR_RATIO
     return Search(history).settled
 
 

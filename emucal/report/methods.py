@@ -24,7 +24,8 @@ _SAMPLERS = {
 _QUADRATIC = "quadratic kernel with a relevance for each input"
 _ANNEALED = (
     "importance sampling, with proposals drawn by sequential Monte Carlo from the tempered "
-    f"posterior of Gaussian-process emulators ({_QUADRATIC})"
+    f"posterior of Gaussian-process emulators ({_QUADRATIC}, stacked with a Matérn 5/2 "
+    "kernel where leave-one-out favoured that)"
 )
 _SEARCHES = {
     "cma-es": "CMA-ES",

@@ -5,7 +5,7 @@ So the simulator, and the likelihood whose gradient gives the exact draws, share
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal
 
@@ -277,6 +277,7 @@ LAKES = Model(
 
 MODELS = {
     "regions": REGIONS,
+    "regions_expected": replace(REGIONS, kind="expected"),
     "curved": CURVED,
     "farms": FARMS,
     "disease": DISEASE,

@@ -44,8 +44,8 @@ TRIALS = {
     "wide": _trials(WIDE, 200, 10),
     "many": [
         *_trials([name for name in MANY if name != "moments_100"], 400, 5),
-        *_trials(["moments_100"], 1000, 1),
-        *_trials(["regions", "disease", "moments_40"], 1000, 1),
+        *_trials(["moments_100", "regions"], 1000, 5),
+        *_trials(["curved", "farms", "disease", "idle", "lakes", "moments_40"], 1000, 2),
     ],
     "problems": _trials(BASELINED, 200, 5),
     "errors": _trials(ERRORS, 200, 5),

@@ -112,6 +112,9 @@ def _calibrate(problem: Problem, trial: Trial) -> dict[str, Any]:
             "volume": result.region.volume,
             "tone": study.verdict.tone if hasattr(ec.Study, "verdict") else "",
         }
+        if problem.name == "idle":
+            widths = (posterior.summary()["sd"] / exact.std()).filter(like="idle")
+            print(f"The idle sds are {widths.min():.2f} to {widths.max():.2f} of the prior's.")
     if problem.name == "stat5":
         runs = study.runs.outputs.dropna().to_dict("records")
         row["best"] = np.nanmin([problem.misfit(outputs) for outputs in runs])

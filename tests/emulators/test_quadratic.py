@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import gpytorch
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from emucal.emulators.fitting import Estimate, marginal
 from emucal.emulators.gaussian import log_hit
 from emucal.emulators.quadratic import fit_quadratics
 from emucal.emulators.regression import Kernel
+from emucal.problem.state import from_state, to_state
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(40, 3))
@@ -47,6 +50,23 @@ def test_it_learns_which_of_forty_inputs_matter():
     assert np.sqrt(moments.noise) == pytest.approx(0.2, rel=0.3)
     regressions = [curve.offset + curve.on(x).predict(new)[0] for curve in moments.means]
     np.testing.assert_allclose(predicted, regressions, atol=1e-5)
+
+
+def test_a_shared_matern_joins_where_outputs_bend_along_a_combination():
+    rng = np.random.default_rng(2)
+    shape = np.eye(14) * 0.3 + np.outer(np.ones(14), np.ones(14)) / 14  # a ridge
+    x, new = rng.normal(size=(2, 250, 14)) @ shape
+
+    def mean(x):
+        return np.sin(np.outer([1.5, 2, 2.5], x.sum(axis=1) / 4) + np.arange(3)[:, None])
+
+    moments, _ = fit_quadratics(x, mean(x).T + rng.normal(0, 0.2, (250, 3)), np.zeros(250), 250)
+    stored = from_state(type(moments), to_state(moments))
+    errors = [
+        np.sqrt(np.mean((each.predict(new).mean - mean(new)) ** 2))
+        for each in (moments, stored, replace(moments, shared=None))
+    ]
+    assert errors[0] == errors[1] < 0.2 < 0.5 < errors[2]
 
 
 @given(st.integers(0, 1000), st.integers(0, 3))
