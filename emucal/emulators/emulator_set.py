@@ -1,15 +1,19 @@
 """The emulators of all the targets, fitted to one set of runs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from pydantic import SerializerFunctionWrapHandler, model_serializer, model_validator
 from scipy.special import ndtri
 
 from emucal.emulators import frozen  # noqa: F401 (registers its kind)
 from emucal.emulators.basis import Basis, fit_bases, groups, stated_covariance
 from emucal.emulators.bimodal import in_matching_mode
 from emucal.emulators.emulator import (
+    RegressionEmulator,
     fit_emulator,
     fit_quadratic_emulator,
     fit_viability,
@@ -56,6 +60,24 @@ class EmulatorSet:
     stated: Array  # the covariance of the stated errors, between components
     viability: Stored | None  # of 1 for a good run in the matching mode, and 0 for any other
     best_viability: float
+
+    @model_serializer(mode="wrap")
+    def _stored(self, dump: SerializerFunctionWrapHandler) -> Any:
+        """The emulators' inputs are stored once, and not again with each of them."""
+        return dump(self._with_inputs(np.zeros(0), lambda x: x is self.x))
+
+    @model_validator(mode="after")
+    def _loaded(self) -> "EmulatorSet":
+        return self._with_inputs(self.x, lambda x: not x.size)
+
+    def _with_inputs(self, x: np.ndarray, where: Callable[[np.ndarray], bool]) -> "EmulatorSet":
+        components = [
+            replace(c, emulator=replace(c.emulator, x=x))
+            if isinstance(c.emulator, RegressionEmulator) and where(c.emulator.x)
+            else c
+            for c in self.components
+        ]
+        return replace(self, components=components)
 
     def inputs(self, features: np.ndarray) -> np.ndarray:
         return (features - self.origin) / self.extent

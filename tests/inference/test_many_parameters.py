@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import emucal as ec
+from emucal.problem.state import to_state
 from emucal.report.unreliable import _unreliable
 
 NAMES = [f"x{i:02}" for i in range(14)]
@@ -50,6 +51,9 @@ def test_the_posterior_and_its_region_agree_with_the_exact_ones(tmp_path):
     assert result.region.volume < 1e-3
 
     stored = ec.Study.open(path)
+    emulators = stored.region._nroy.rule.emulator_sets[-1]
+    assert all(c.emulator.x is emulators.x for c in emulators.components)
+    assert not any(c["emulator"]["x"] for c in to_state(emulators)["components"])
     draws = stored.posterior.sample(500)
     assert draws[NAMES[11:]].std().to_numpy() == pytest.approx(12**-0.5, rel=0.15)
     assert stored.region.contains(stored.region.sample(20)).all()
