@@ -12,7 +12,7 @@ import pandas as pd
 
 from emucal.problem.containers import as_numbers, standard_container
 from emucal.problem.labels import Labels, is_default, same_index
-from emucal.problem.series import as_clock
+from emucal.problem.times import as_clock
 
 
 def paired(simulated: Any, observed: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -29,6 +29,7 @@ from emucal.problem.targets import (
     log_ratio,
     refuse_percentages,
 )
+from emucal.problem.times import as_clock
 from emucal.problem.validation import flag, number, set_fields
 
 
@@ -223,24 +224,6 @@ class Series(Target):
         series = cls(**{key: spec[key] for key in spec.keys() - {"kind", "labels"}})
         series._label(Labels(**spec["labels"]) if "labels" in spec else None)
         return series
-
-
-def as_clock(times: Any) -> tuple[np.ndarray, bool]:
-    """Times as numbers (days, for dates and durations), and whether they were dates."""
-    times = bounded(times)
-    index = pd.Index(times if isinstance(times, pd.Index) else standard_container(times))
-    if isinstance(index, pd.TimedeltaIndex):
-        return np.asarray(index / pd.Timedelta(days=1), dtype=float), False
-    if pd.api.types.is_numeric_dtype(index.infer_objects()):
-        return index.to_numpy(dtype=float), False
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    try:
-        dates = pd.to_datetime(index, utc=True, format="ISO8601")
-    except (TypeError, ValueError):
-        raise ValueError("has times that are neither numbers nor dates (as 2024-01-31)") from None
-    days = (dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
-    return np.asarray(days, dtype=float), True
 
 
 def _warn_if_it_ordered_the_rows(output: Any) -> None:

@@ -9,8 +9,8 @@ from emucal.engine.failures import last_line
 from emucal.problem.containers import as_numbers
 from emucal.problem.labels import as_series
 from emucal.problem.parameters import Choice
-from emucal.problem.series import as_clock
 from emucal.problem.targets import Target
+from emucal.problem.times import as_clock
 from emucal.report.finding import Finding, listed
 from emucal.report.snapshot import Snapshot
 

@@ -17,7 +17,7 @@ import pandas as pd
 
 from emucal.problem.containers import MAX_DEPTH, MAX_VALUES, size, standard_container
 from emucal.problem.labels import labelled
-from emucal.problem.series import as_clock
+from emucal.problem.times import as_clock
 from emucal.tables import cells
 
 _TAG = "__emucal__"

@@ -9,7 +9,8 @@ import pandas as pd
 from scipy.optimize import least_squares
 
 from emucal.errors import ProblemError
-from emucal.problem.series import Series, as_clock
+from emucal.problem.series import Series
+from emucal.problem.times import as_clock
 from emucal.search.curves import CURVES, Curve
 
 _LEAST_POINTS = 8  # the richest modes have five parameters

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from emucal.errors import ProblemError
-from emucal.problem.series import as_clock
 from emucal.problem.targets import Target
+from emucal.problem.times import as_clock
 from emucal.tables import numerals
 from emucal.tables.cells import (
     ENCODING_ADVICE,
