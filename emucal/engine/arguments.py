@@ -2,11 +2,13 @@
 
 import inspect
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from emucal.errors import ProblemError, suggestion
 from emucal.inference.posterior import Posterior
@@ -102,6 +104,11 @@ def start(space: Space, given: Any) -> np.ndarray | None:
         raise ProblemError(
             f"`start` must be a dict of parameter values or a Fit, not {given!r:.60}."
         )
+    # A fit of a smaller pilot model is a good start, so another fixed value is no fault.
+    for name in space.departures(pd.DataFrame([dict(given)])):
+        message = f"`start` has {name!r} = {given[name]!r}, but it stays fixed at"
+        warnings.warn(f"{message} {space.fixed[name]!r}.", stacklevel=4)
+    given = {name: value for name, value in given.items() if name not in space.fixed}
     for name in space.priors.keys() ^ given.keys():
         problem = "lacks" if name in space.priors else "has the unknown parameter"
         raise ProblemError(

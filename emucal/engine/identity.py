@@ -63,7 +63,11 @@ def versions() -> dict[str, str]:
 
 
 def stored_space(spec: dict[str, Any], constraint: Constraint | None = None) -> Space:
-    return Space({name: prior_from_spec(prior) for name, prior in spec.items()}, constraint)
+    parameters = {
+        name: each["value"] if each["kind"] == "Fixed" else prior_from_spec(each)
+        for name, each in spec.items()
+    }
+    return Space(parameters, constraint)
 
 
 def stored_problem(ledger: Ledger, constraint: Constraint | None) -> tuple[Problem, int]:
@@ -90,10 +94,15 @@ def check_same_study(ledger: Ledger, space: Space, seed: int, source: str | None
         if stored.get(name) != given.get(name)
     ]
     if differences:
+        # Runs at another fixed value are of another model, and add_runs would refuse them.
+        other_model = any(
+            was["kind"] == "Fixed" and was["value"] != space.fixed.get(name, was["value"])
+            for name, was in stored.items()
+        )
+        reuse = ", and bring these runs along with add_runs (earlier_runs in a study file)"
         raise ProblemError(
             f"{ledger.path} holds a study with other parameters: {'; '.join(differences)}. "
-            "Restore them, or use another path (--out), and bring these runs along with "
-            "add_runs (earlier_runs in a study file)."
+            f"Restore them, or use another path (--out){'' if other_model else reuse}."
         )
     if ledger.setting("seed") != seed:
         raise ProblemError(
@@ -113,6 +122,8 @@ def check_same_study(ledger: Ledger, space: Space, seed: int, source: str | None
 def _spelling(spec: dict[str, Any] | None) -> str:
     if spec is None:
         return "absent"
+    if spec["kind"] == "Fixed":
+        return f"fixed at {spec['value']!r:.200}"
     fields = spec.get("arguments") or {k: v for k, v in spec.items() if k != "kind"}
     arguments = ", ".join(f"{key}={value!r:.200}" for key, value in fields.items())
     return f"{spec.get('name', spec['kind'])}({arguments})"

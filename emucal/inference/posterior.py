@@ -214,6 +214,7 @@ class Posterior:
         """ArviZ data with one chain of equally weighted particles. Needs the `arviz` extra.
 
         It has as many draws as the effective sample size, so that ArviZ's errors stay honest.
+        Its statistics need numbers, so words are a coordinate, with a 0 or 1 for each item.
         """
         try:
             import arviz
@@ -222,13 +223,22 @@ class Posterior:
         rng = np.random.default_rng(0)
         rows = rng.permutation(systematic(self._weights * round(self.ess), rng))
         draws = self.particles.iloc[rows]
+        numbers, words = {}, {}
+        for name, column in draws.items():
+            prior, values = self._problem.space.priors.get(name), column.to_numpy()[None]
+            if isinstance(prior, Choice) and any(isinstance(item, str) for item in prior.items):
+                numbers |= {f"{name}={item}": (values == item).astype(int) for item in prior.items}
+                words[name] = ("draw", values[0].astype(str))
+            else:
+                numbers[name] = np.array((values + 0).tolist())  # a boolean becomes 0 or 1
         groups: dict[str, Any] = {
-            "posterior": {name: column.to_numpy()[None] for name, column in draws.items()},
+            "posterior": numbers,
             "sample_stats": {"run": draws.index.to_numpy()[None]},
         }
         # ArviZ 0.x takes each group as a keyword, and 1.x takes one dict of them.
         old = arviz.__version__.startswith("0.")
         data = arviz.from_dict(**groups) if old else arviz.from_dict(groups)
+        data["posterior"].coords.update(words)
         data.attrs.update(tolerance=self.tolerance, confirmed=int(self.confirmed))
         return data
 

@@ -12,7 +12,7 @@ from emucal.interface import schema
 from emucal.interface.functions import FileFunction
 from emucal.problem.counts import Counts
 from emucal.problem.distance import Distance
-from emucal.problem.parameters import Choice, Integer, Real, Shares
+from emucal.problem.parameters import Choice, Fixed, Integer, Real, Shares, as_parameter
 from emucal.problem.series import Series
 from emucal.problem.targets import Interval, Target, Value
 
@@ -28,7 +28,14 @@ _TARGET_KEYS = (
 
 
 def prior(name: str, entry: object) -> Any:
-    """The prior that one line under [parameters] states."""
+    """The prior or the fixed value that one line under [parameters] states."""
+    if isinstance(entry, Fixed):
+        return as_parameter(name, entry)
+    if not isinstance(entry, dict):
+        raise ProblemError(
+            f"parameter {name!r} should be like {{ low = 0, high = 1 }} or {{ choices = [1, 2] }}, "
+            f"or one number, text or boolean at which it is fixed, not {entry!r}."
+        )
     return _prior(entry, f"parameter {name!r}")
 
 

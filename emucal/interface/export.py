@@ -53,7 +53,7 @@ def export(
 def write_runs(path: Path, study: Study) -> int:
     """A row for each finished run: its bookkeeping, its parameters and its outputs."""
     problem = study._engine.problem
-    parameters = problem.space.columns
+    parameters = [*problem.space.columns, *problem.space.fixed]
     info = [own_name(name, [*parameters, *problem.targets]) for name in _INFO]
     used, rows = {*info, *parameters}, []
     # One query, so that the columns agree although runs are still being added.

@@ -45,7 +45,7 @@ def ask(
             budget, stated.calibrate.tolerance, stated.calibrate.summaries
         ) as ask_tell:
             problem, waiting = ask_tell.engine.problem, ask_tell.plan()
-            names = problem.space.columns
+            names = [*problem.space.columns, *problem.space.fixed]
             own = [own_name(name, [*names, *problem.targets]) for name in ("run", "seed")]
             rows = [[r.id, r.seed, *map(flattened(r.params).get, names)] for r in waiting[:n]]
             if to is None:

@@ -11,6 +11,7 @@ from emucal.errors import ProblemError
 from emucal.problem.parameters import EDGE, Distribution
 
 _NORMAL, _STUDENT = type(stats.multivariate_normal([0])), type(stats.multivariate_t([0]))
+_ROUNDING = 0.02  # by which a correlation that was copied from print may differ from its mirror
 
 
 def separated(parameters: Mapping[Any, Any]) -> dict[Any, Any]:
@@ -44,8 +45,8 @@ def _marginals(names: tuple[Any, ...], given: Any) -> dict[Any, Distribution]:
         raise ProblemError(f"The names of a joint prior must be distinct strings, not {names}.")
     if len(names) != len(centre):
         raise ProblemError(f"{names} has {len(names)} names for a prior on {len(centre)}.")
-    scale, order = np.sqrt(np.diag(matrix)), np.argsort(names)
-    correlation = (matrix / np.maximum(np.outer(scale, scale), 1e-300))[np.ix_(order, order)]
+    scale = np.sqrt(np.diag(matrix))
+    correlation = _sorted(names, matrix / np.maximum(np.outer(scale, scale), 1e-300))
     if np.linalg.eigvalsh(correlation)[0] < 1e-10:
         raise ProblemError(
             f"The covariance of {names} is singular, so one of them is fixed by the others. "
@@ -57,6 +58,19 @@ def _marginals(names: tuple[Any, ...], given: Any) -> dict[Any, Distribution]:
     for marginal in marginals:
         marginal.spec["joint"] = joint
     return dict(zip(names, marginals, strict=True))
+
+
+def _sorted(names: tuple[str, ...], correlation: np.ndarray) -> np.ndarray:
+    """In the order of the names. As in scipy's density, only the lower triangle counts."""
+    meant, order = np.tril(correlation) + np.tril(correlation, -1).T, np.argsort(names)
+    if np.triu(correlation, 1).any() and np.abs(correlation - meant).max() > _ROUNDING:
+        raise ProblemError(
+            f"The covariance of {names} is not symmetric, and scipy would ignore what is above its "
+            "diagonal. Give the whole matrix; for a Cholesky factor U, that is U.T @ U."
+        )
+    given, meant = correlation[np.ix_(order, order)], meant[np.ix_(order, order)]
+    # Stored studies hold the matrix as it was given, so that stays wherever it reads the same.
+    return given if np.abs(np.tril(given - meant)).max() < 1e-6 else meant
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,10 @@ from emucal.problem.validation import number, scalar, set_fields, whole
 
 MAX_CHOICES = 100
 EDGE = 1e-15  # positions stay this far inside the unit interval, so that quantiles are finite
+_MOST_MASSES = 10_000  # of a discrete distribution, for each to be stored
+_TO_FIX = "To fix it, give the plain value in place of a prior."
+
+Fixed = bool | int | float | str
 
 
 class Prior(Protocol):
@@ -158,22 +162,28 @@ class Shares:
         return {"kind": "Shares", "names": list(self.names)}
 
 
+class _RandomVariable:
+    """A distribution of scipy's newer kind, such as `stats.Normal`, under the older names."""
+
+    def __init__(self, given: Any) -> None:
+        self.ppf, self.cdf, self.pdf, self.support = given.icdf, given.cdf, given.pdf, given.support
+        self.discrete = any(kind.__name__ == "DiscreteDistribution" for kind in type(given).__mro__)
+        self.pmf = given.pmf if self.discrete else None
+
+
 class Distribution:
     """A frozen `scipy.stats` distribution of one variable."""
 
     def __init__(self, frozen: Any, spec: dict[str, Any] | None = None) -> None:
         self.frozen = frozen
-        self.discrete = isinstance(frozen.dist, stats.rv_discrete)
-        median = np.asarray(frozen.ppf(0.5))
-        if median.ndim or not np.isfinite(median):
-            raise ProblemError(
-                f"The arguments of scipy.stats.{frozen.dist.name} do not give one valid "
-                f"distribution: {frozen.args} {frozen.kwds}."
-            )
+        newer = isinstance(frozen, _RandomVariable)
+        self.discrete = frozen.discrete if newer else isinstance(frozen.dist, stats.rv_discrete)
         if self.discrete and (frozen.ppf(np.linspace(0.001, 0.999, 999)) % 1).any():
             raise ProblemError("A discrete distribution must give whole numbers; or use Choice.")
-        self.bounded = bool(np.isfinite(frozen.support()).all())
-        self.spec = spec or self._describe()
+        self.spec = spec or (self._tabulate() if newer else self._describe())
+        # A table of quantiles has ends where the distribution that it stands for may have none.
+        self.support = tuple(self.spec.get("support") or frozen.support())
+        self.bounded = bool(np.isfinite(self.support).all())
 
     def _values(self, u: np.ndarray) -> np.ndarray:
         values = self.frozen.ppf(np.clip(u, EDGE, 1 - EDGE))
@@ -204,23 +214,68 @@ class Distribution:
             defaults = {"loc": 0} if self.discrete else {"loc": 0, "scale": 1}
             arguments = {k: np.asarray(v).tolist() for k, v in (defaults | given).items()}
             return {"kind": "scipy", "name": family.name, "arguments": arguments}
-        # The user's own distribution cannot be stored by name, so its quantiles stand in.
+        return self._quantiles()
+
+    def _tabulate(self) -> dict[str, Any]:
+        spec = self._quantiles() | {"support": [float(end) for end in self.frozen.support()]}
+        first, last = spec["values"][0], spec["values"][-1]
+        if self.discrete and last - first < _MOST_MASSES:
+            spec["values"] = np.arange(first, last + 1).tolist()
+            spec["cdf"] = self.frozen.cdf(np.array(spec["values"])).round(12).tolist()
+        return spec
+
+    def _quantiles(self) -> dict[str, Any]:
+        """These stand in for a distribution that cannot be stored by name."""
         u = special.ndtr(np.linspace(-5, 5, 2001))
         table = [float(f"{value:.12g}") for value in self.frozen.ppf(u)]
         return {"kind": "quantiles", "values": table, "discrete": self.discrete}
 
 
-def as_prior(name: str, given: Any) -> Prior | Shares:
-    if isinstance(given, Real | Integer | Choice | Shares | Distribution):
+def as_distribution(given: Any) -> Distribution | None:
+    """The prior for a scipy distribution of either kind, with its arguments; otherwise None."""
+    if isinstance(given, Distribution):
         return given
     if isinstance(getattr(given, "dist", None), stats.rv_continuous | stats.rv_discrete):
-        try:
-            return Distribution(given)
-        except ProblemError as error:
-            raise ProblemError(f"Parameter {name!r}: {error}") from None
+        median, name, shown = given.ppf(0.5), given.dist.name, f"{given.args} {given.kwds}"
+    elif hasattr(given, "iccdf") and not isinstance(given, type):
+        median, name, shown = given.icdf(0.5), type(given).__name__, str(given)
+    else:
+        return None
+    if np.ndim(median) or not np.isfinite(median):
+        raise ProblemError(
+            f"The arguments of scipy.stats.{name} do not give one valid distribution: {shown}."
+        )
+    if isinstance(given, stats.Normal):
+        return Distribution(stats.norm(given.mu, given.sigma))
+    if isinstance(given, stats.Uniform):
+        return Distribution(stats.uniform(given.a, given.b - given.a))
+    return Distribution(given if hasattr(given, "ppf") else _RandomVariable(given))
+
+
+def as_parameter(name: str, given: Any) -> Prior | Shares | Fixed:
+    """A prior, or the plain Python value at which the parameter is fixed."""
+    if isinstance(given, Real | Integer | Choice | Shares):
+        return given
+    try:
+        if distribution := as_distribution(given):
+            return distribution
+    except ProblemError as error:
+        raise ProblemError(f"Parameter {name!r}: {error}") from None
+    if type(value := scalar(given)) in (bool, int, str):
+        return value
+    if isinstance(value, float):
+        return number(value, f"The fixed parameter {name!r}")
+    if isinstance(given, tuple) and len(given) == 2 and not isinstance(given[0], str | bool):
+        advice = f"For a range, give Real{given!r:.60}."
+    elif isinstance(given, list | tuple | set | range | np.ndarray):
+        advice = "For one of these values, give Choice([...]); for a range, Real(low, high)."
+    else:
+        advice = (
+            "Give Real(low, high), Integer(low, high), Choice([...]), Shares([...]) or a frozen "
+            "scipy distribution such as stats.norm(0, 1)."
+        )
     raise ProblemError(
-        f"Parameter {name!r} is {given!r}. Give Real(low, high), Integer(low, high), "
-        "Choice([...]), Shares([...]) or a frozen scipy distribution such as stats.norm(0, 1)."
+        f"Parameter {name!r} is {given!r:.80}. {advice} A number, text or boolean fixes it."
     )
 
 
@@ -229,15 +284,16 @@ def prior_from_spec(spec: Mapping[str, Any]) -> Prior | Shares:
     if spec["kind"] == "scipy":
         return Distribution(getattr(stats, spec["name"])(**spec["arguments"]), dict(spec))
     if spec["kind"] == "quantiles":
-        return Distribution(_from_quantiles(spec["values"], spec["discrete"]), dict(spec))
+        return Distribution(_from_quantiles(spec), dict(spec))
     kinds: dict[str, Any] = {"Real": Real, "Integer": Integer, "Choice": Choice, "Shares": Shares}
     return kinds[spec["kind"]](**fields)
 
 
-def _from_quantiles(table: list[float], discrete: bool) -> Any:
-    mass = np.diff(special.ndtr(np.linspace(-5, 5, len(table))), prepend=0)
+def _from_quantiles(spec: Mapping[str, Any]) -> Any:
+    table = spec["values"]
+    mass = np.diff(spec.get("cdf") or special.ndtr(np.linspace(-5, 5, len(table))), prepend=0)
     cells = pd.Series(mass / mass.sum()).groupby(np.array(table)).sum()
-    if discrete:
+    if spec["discrete"]:
         return stats.rv_discrete(values=(cells.index.astype(int), cells.to_numpy()))()
     return stats.rv_histogram((cells.to_numpy()[1:], cells.index.to_numpy()), density=False)()
 
@@ -250,9 +306,7 @@ def _check_order(kind: str, low: float, high: float) -> None:
     if low > high:
         raise ProblemError(f"{kind}({low:g}, {high:g}) has reversed bounds: low comes first.")
     if low == high:
-        raise ProblemError(
-            f"{kind}({low:g}, {high:g}) has equal bounds. Set a fixed value in the simulator."
-        )
+        raise ProblemError(f"{kind}({low:g}, {high:g}) has equal bounds. {_TO_FIX}")
 
 
 def _distinct(given: Any, kind: str) -> tuple[Any, ...]:
@@ -263,7 +317,8 @@ def _distinct(given: Any, kind: str) -> tuple[Any, ...]:
         hint = " For a run of whole numbers, use Integer(low, high)." * (kind == "Choice")
         raise ProblemError(f"{kind} takes 2 to {MAX_CHOICES} items, and was given more.{hint}")
     if len(items) < 2:
-        raise ProblemError(f"{kind} takes 2 to {MAX_CHOICES} items, not {len(items)}.")
+        hint = f" {_TO_FIX}" * (kind == "Choice" and len(items) == 1)
+        raise ProblemError(f"{kind} takes 2 to {MAX_CHOICES} items, not {len(items)}.{hint}")
     for i, item in enumerate(items):
         if item in items[:i]:
             raise ProblemError(f"{kind} lists {item!r} twice.")

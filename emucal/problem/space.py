@@ -1,7 +1,7 @@
 """The parameter space. Algorithms work on *positions* in the unit cube, where the prior is flat.
 
 A discrete parameter owns a cell of its coordinate for each value, so one set of samplers and one
-notion of density serve every kind of parameter.
+notion of density serve every kind of parameter. A fixed parameter has no coordinate and no column.
 """
 
 from collections.abc import Callable, Mapping
@@ -13,7 +13,15 @@ import pandas as pd
 
 from emucal.errors import ProblemError, suggestion
 from emucal.problem.joint import copulas, separated
-from emucal.problem.parameters import Choice, Distribution, Integer, Real, Shares, as_prior
+from emucal.problem.parameters import (
+    Choice,
+    Distribution,
+    Fixed,
+    Integer,
+    Real,
+    Shares,
+    as_parameter,
+)
 
 MAX_PARAMETERS = 200
 _MOST_FEW = 12
@@ -28,7 +36,14 @@ class Space:
     def __init__(self, parameters: Mapping[Any, Any], constraint: Constraint | None = None) -> None:
         parameters = separated(parameters) if isinstance(parameters, Mapping) else parameters
         check_names(parameters, "parameters", '{"rate": Real(0, 1)}')
-        self.priors = {name: as_prior(name, given) for name, given in parameters.items()}
+        self.parameters = {name: as_parameter(name, given) for name, given in parameters.items()}
+        self.fixed = {name: p for name, p in self.parameters.items() if isinstance(p, Fixed)}
+        self.priors = {name: p for name, p in self.parameters.items() if not isinstance(p, Fixed)}
+        if not self.priors:
+            raise ProblemError(
+                "Every parameter is fixed, so there is nothing to calibrate. Give at least one a "
+                "prior, such as a range."
+            )
         self.constraint = constraint
         self.constraint_lost = False  # set for a stored study, which cannot hold code
         # Coordinates go by name, so that the order of the user's dict changes no result.
@@ -44,8 +59,8 @@ class Space:
             )
         self.copulas = copulas(self.spec(), self.coordinates)
         self.columns = [column for name in self.priors for column in self.columns_of(name)]
-        if len(set(self.columns)) < len(self.columns):
-            raise ProblemError(f"A share and a parameter have the same name among {self.columns}.")
+        if len(set(names := [*self.columns, *self.fixed])) < len(names):
+            raise ProblemError(f"A share and a parameter have the same name among {names}.")
 
     @property
     def large(self) -> bool:
@@ -61,10 +76,16 @@ class Space:
         prior = self.priors.get(column)
         if isinstance(prior, Real | Integer):
             return prior.low, prior.high
-        return prior.frozen.support() if isinstance(prior, Distribution) else (0.0, 1.0)
+        return prior.support if isinstance(prior, Distribution) else (0.0, 1.0)
 
     def spec(self) -> dict[str, Any]:
-        return {name: prior._spec() for name, prior in self.priors.items()}
+        # With its type, since 1, 1.0 and True are equal here and may not be to a simulator.
+        return {
+            name: {"kind": "Fixed", "value": p, "type": type(p).__name__}
+            if isinstance(p, Fixed)
+            else p._spec()
+            for name, p in self.parameters.items()
+        }
 
     @cached_property
     def levels(self) -> np.ndarray:
@@ -110,15 +131,19 @@ class Space:
 
     def params(self, positions: np.ndarray) -> list[dict[str, Any]]:
         """What the simulator receives at each position."""
-        values, positions = [], self.marginal(positions)
-        for name, prior in self.priors.items():
+        values: list[list[Any]] = []
+        positions = self.marginal(positions)
+        for name, prior in self.parameters.items():
+            if isinstance(prior, Fixed):
+                values.append([prior] * len(positions))
+                continue
             u = positions[:, self.coordinates[name]]
             if isinstance(prior, Shares):
                 rows = prior._fractions(u).tolist()
                 values.append([dict(zip(prior.names, row, strict=True)) for row in rows])
             else:
                 values.append(prior._values(u[:, 0]).tolist())
-        return [dict(zip(self.priors, row, strict=True)) for row in zip(*values, strict=True)]
+        return [dict(zip(self.parameters, row, strict=True)) for row in zip(*values, strict=True)]
 
     def table(self, given: Any) -> pd.DataFrame:
         """A DataFrame, a dict of columns, or one or more dicts of parameters, as a DataFrame."""
@@ -135,7 +160,7 @@ class Space:
         return frame
 
     def positions(self, frame: pd.DataFrame) -> np.ndarray:
-        """The inverse of `frame`. A value outside its prior's support gives NaN."""
+        """The inverse of `frame`. NaN for a value outside its prior, or off its fixed value."""
         positions = np.empty((len(frame), self.dimension))
         for name, prior in self.priors.items():
             values = frame[self.columns_of(name)].to_numpy()
@@ -147,7 +172,18 @@ class Space:
             except (TypeError, ValueError) as error:
                 raise ProblemError(f"Column {name!r} must hold numbers: {error}.") from None
             positions[:, self.coordinates[name]] = u
+        for rows in self.departures(frame).values():
+            positions[rows] = np.nan
         return self.from_marginal(positions)
+
+    def departures(self, frame: pd.DataFrame) -> dict[str, np.ndarray]:
+        """For each fixed parameter to which some rows give another value, a mask of those rows."""
+        masks = {
+            name: ~frame[name].astype(object).isin([value]).to_numpy()
+            for name, value in self.fixed.items()
+            if name in frame
+        }
+        return {name: rows for name, rows in masks.items() if rows.any()}
 
     def cells(self, positions: np.ndarray) -> np.ndarray:
         """The index of each Integer's and Choice's value; 0 for other coordinates."""

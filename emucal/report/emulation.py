@@ -84,6 +84,11 @@ def _checked(space: Space, given: Any, points: int) -> tuple[pd.Index, np.ndarra
             f"{len(frame):,} rows of {points:,} output points are beyond the limit of "
             f"{MAX_CELLS:,} in all. Emulate a part of the rows at a time."
         )
+    for name, rows in space.departures(frame).items():
+        raise ProblemError(
+            f"{name!r} is fixed at {space.fixed[name]!r}, and row {frame.index[rows.argmax()]} has "
+            "another value. The emulators know nothing of it; give it a prior to let it vary."
+        )
     positions = space.positions(frame)
     for name, at in space.coordinates.items():
         if (outside := np.isnan(positions[:, at]).any(axis=1)).any():

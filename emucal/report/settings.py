@@ -66,6 +66,8 @@ def _table(texts: dict[str, str], index: str, column: str) -> pd.DataFrame:
 
 
 def prior_text(spec: dict[str, Any]) -> str:
+    if spec["kind"] == "Fixed":
+        return f"fixed at {spec['value']!r}"
     if spec["kind"] == "scipy":
         text = _spelt({"kind": f"scipy.stats.{spec['name']}", **spec["arguments"]})
         if joint := spec.get("joint"):

@@ -80,7 +80,7 @@ def test_targets(write_study, entry, expected):
         ("100", "true", "'budget' .* integer, not True"),
         ("budget = 100", "tolerance = -1", "'tolerance' .* \"auto\" or a number"),
         ("high", "hihg", "'hihg' in parameter 'x'. Did you mean 'high'"),
-        (PRIOR, "3", "parameter 'x' should be like"),
+        (PRIOR, "[3, 4]", "parameter 'x' should be like"),
         (PRIOR, "{ low = 0 }", "parameter 'x' needs the key 'high'"),
         (PRIOR, "{ low = 2, high = 0 }", "parameter 'x': .*reversed"),
         (PRIOR, '{ low = 0, high = 2, type = "int" }', "'real' or 'integer', not 'int'"),
