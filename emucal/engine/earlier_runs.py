@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from emucal.engine.failures import validated
 from emucal.engine.identity import stored_space
@@ -55,13 +56,41 @@ def earlier_pools(
 def read_runs(
     table: Any, problem: Problem, fixed: dict[str, Any], options: dict[str, Any]
 ) -> list[Earlier]:
-    """The runs of a table that has no column for the `fixed` parameters."""
-    if not fixed:
-        return earlier_runs(table, problem, **options)
-    priors = problem.space.priors
-    varied = Space({name: prior for name, prior in priors.items() if name not in fixed})
-    runs = earlier_runs(table, Problem(varied, problem.targets), **options)
-    return [replace(run, params={n: (run.params | fixed)[n] for n in priors}) for run in runs]
+    """The runs of a table, which needs no column for the `fixed` parameters."""
+    space = problem.space
+    if freed := fixed.keys() - space.fixed.keys():
+        read = Space({name: p for name, p in space.parameters.items() if name not in freed})
+        problem = Problem(read, problem.targets)
+    runs = earlier_runs(table, problem, **options)
+    if unsaid := {n: x for n, x in space.fixed.items() if n not in fixed | runs[0].params}:
+        warnings.warn(
+            f"The earlier runs have no column for {', '.join(map(repr, unsaid))}, so they are "
+            f"taken to be made at this study's values. If they were, give fixed={unsaid}.",
+            stacklevel=3,
+        )
+    params = [space.fixed | fixed | run.params for run in runs]
+    return [
+        replace(runs[i], params={name: params[i][name] for name in space.parameters})
+        for i in _at_fixed_values(space, params, "earlier runs")
+    ]
+
+
+def _at_fixed_values(space: Space, params: list[dict[str, Any]], runs: str) -> list[int]:
+    """Which of the `params` have the values that are fixed here. The rest are of another model."""
+    kept, cause = np.ones(len(params), dtype=bool), ""
+    for name, rows in space.departures(pd.DataFrame(params, dtype=object)).items():
+        kept &= ~rows
+        value = params[rows.argmax()][name]
+        cause = f"{name!r} = {value!r}, and here it is fixed at {space.fixed[name]!r}"
+    if not kept.any():
+        raise ProblemError(
+            f"None of the {runs} was made at this study's fixed values. One has {cause}. "
+            "To use them, give it a prior that takes in both."
+        )
+    if not kept.all():
+        message = f"{(~kept).sum()} of the {len(kept)} {runs} were left out"
+        warnings.warn(f"{message}. One has {cause}.", stacklevel=4)
+    return np.flatnonzero(kept).tolist()
 
 
 def add_table(
@@ -131,7 +160,13 @@ def add_study(
         if run in real and (not abandoned or (abandoned, status) == ("false start", "ok"))
     }
 
-    params = [{n: (run.params | fixed)[n] for n in space.priors} for run in runs.values()]
+    ids, given = list(runs), [run.params | fixed for run in runs.values()]
+    taken = _at_fixed_values(space, given, f"runs of {name}")
+    runs = {ids[i]: runs[ids[i]] for i in taken}
+    # A value that was fixed takes the type that its prior gives, as 10 becomes 10.0.
+    freed = {n: x for n, x in old.fixed.items() if n in space.priors}
+    known = _as_received(space, freed, str(name)) | space.fixed
+    params = [{n: (given[i] | known)[n] for n in space.parameters} for i in taken]
     before = np.array([run.position for run in runs.values()])
     positions, log_ratio = _moved(old, space, before, params)
     inside = np.isfinite(positions).all(axis=1)
@@ -153,7 +188,9 @@ def add_study(
     at, pools = dict(zip(runs, log_ratio.tolist(), strict=True)), []
     # One constraint's code can close over another limit, which only its effect gives away.
     as_there = spec | {"allowed_share": _allowed_share(old, space)}
-    for pool in earlier_pools(other, old, as_there):
+    # Runs at one value of what was free are a slice, which has no density.
+    sliced = old.priors.keys() & space.fixed.keys()
+    for pool in [] if sliced else earlier_pools(other, old, as_there):
         kept = np.isin(pool.ids, list(rows))
         log = pool.log_intensity[kept] + [at[run] for run in pool.ids[kept].tolist()]
         if np.isfinite(log).all() and runs.keys() >= set(pool.ids.tolist()):
@@ -203,16 +240,24 @@ def checked_fixed(space: Space, fixed: Mapping[str, Any] | None) -> dict[str, An
     """The value that each new parameter had in earlier runs, as the simulator would get it."""
     if not isinstance(fixed, Mapping | None):
         raise ProblemError('`fixed` must be a dict of parameter values, such as {"c": 0.0}.')
-    values = {}
-    for name, value in (fixed or {}).items():
+    return _as_received(space, fixed or {}, "`fixed`")
+
+
+def _as_received(space: Space, fixed: Mapping[str, Any], source: str) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for name, value in fixed.items():
+        if name in space.fixed:
+            _at_fixed_values(space, [{name: value}], "earlier runs")
+            values[name] = space.fixed[name]
+            continue
         if name not in space.priors:
-            hint = suggestion(str(name), space.priors)
+            hint = suggestion(str(name), space.parameters)
             raise ProblemError(f"`fixed` names no parameter {name!r}.{hint}")
         params = space.params(np.full((1, space.dimension), 0.5))[0] | {name: value}
         position = space.positions(space.table([params]))
         if np.isnan(position).any():
             raise ProblemError(
-                f"`fixed` has {name!r} = {value!r}, which its prior excludes. Widen the prior to "
+                f"{source} has {name!r} = {value!r}, which its prior excludes. Widen the prior to "
                 "take it in, or the earlier runs say nothing about this study."
             )
         if _is_discrete(space, name) or isinstance(value, Mapping):
@@ -225,23 +270,32 @@ def checked_fixed(space: Space, fixed: Mapping[str, Any] | None) -> dict[str, An
 def _allowed_share(old: Space, new: Space) -> float | None:
     """The share of the `old` prior that the `new` constraint allows, if that can be told."""
     try:
-        return Space(old.priors, new.constraint).allowed_share
+        return Space(new.fixed | old.parameters, new.constraint).allowed_share
     except ProblemError:
         return None
 
 
 def _check_parameters(old: Space, new: Space, fixed: Mapping[str, Any], name: Any) -> None:
     for parameter in old.priors:
-        if parameter not in new.priors:
+        if parameter not in new.parameters:
             raise ProblemError(
                 f"{name} varied {parameter!r}, which is no parameter here, so its effect would "
                 f"pass for noise.{suggestion(parameter, new.priors.keys() - old.priors.keys())}"
             )
         if parameter in fixed:
             raise ProblemError(f"{name} varied {parameter!r}, so `fixed` must not name it.")
-        if set(old.columns_of(parameter)) != set(new.columns_of(parameter)):
+        if parameter in new.priors and set(old.columns_of(parameter)) != set(
+            new.columns_of(parameter)
+        ):
             raise ProblemError(f"{name} had other shares for {parameter!r}.")
-    for parameter in sorted(new.priors.keys() - old.priors.keys() - fixed.keys()):
+    for parameter, value in old.fixed.items():
+        had = f"{name} had {parameter!r} fixed at {value!r}"
+        if fixed.get(parameter, value) != value:
+            raise ProblemError(f"{had}, so `fixed` must not give it another value.")
+        if parameter not in new.parameters:
+            message = f"{had}, which is no parameter here. Its runs hold only if the simulator"
+            warnings.warn(f"{message} still uses that value.", stacklevel=4)
+    for parameter in sorted(new.parameters.keys() - old.parameters.keys() - fixed.keys()):
         raise ProblemError(
             f"{name} has no parameter {parameter!r}. Give the value that it had in those runs, "
             f"as fixed={{{parameter!r}: ...}}."

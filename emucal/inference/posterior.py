@@ -228,7 +228,7 @@ class Posterior:
             prior, values = self._problem.space.priors.get(name), column.to_numpy()[None]
             if isinstance(prior, Choice) and any(isinstance(item, str) for item in prior.items):
                 numbers |= {f"{name}={item}": (values == item).astype(int) for item in prior.items}
-                words[name] = ("draw", values[0].astype(str))
+                words[name] = (("chain", "draw"), values.astype(str))
             else:
                 numbers[name] = np.array((values + 0).tolist())  # a boolean becomes 0 or 1
         groups: dict[str, Any] = {

@@ -125,7 +125,7 @@ def _slack(space: Space) -> dict[str, float]:
     for name in space.priors.keys() & slack.keys():
         exact = isinstance(space.priors[name], Choice) or space.discrete[space.coordinates[name]][0]
         slack[name] = 0 if exact else float(np.ptp(quartiles[name])) / 50
-    return slack
+    return slack | {n: abs(x) / 1e4 if type(x) is float else 0 for n, x in space.fixed.items()}
 
 
 def _agree(stated: Any, true: Any, slack: float) -> bool:

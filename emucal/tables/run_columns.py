@@ -1,7 +1,7 @@
 """The columns of a table of runs that are no outputs: its parameters and its bookkeeping."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,7 +42,7 @@ class Bookkeeping:
     @classmethod
     def of(cls, table: Table, problem: Problem) -> "Bookkeeping":
         """The problem's own names go first: a parameter may well be called `seed`."""
-        names = problem.space.columns
+        names = [*problem.space.columns, *problem.space.fixed]
         targets = [OUTPUT_PREFIX + name if name in names else name for name in problem.targets]
         found = table.match([*names, *targets])
         taken, columns = set(found.values()), {}
@@ -81,7 +81,9 @@ def parameter_values(table: Table, column: int, name: str, space: Space) -> list
     """A value a row, None where it is missing. A value outside the prior is left as it is."""
     prior = space.priors.get(name)
     if isinstance(prior, Choice):
-        return _choice_items(table, column, prior)
+        return _choice_items(table, column, prior.items)
+    if name in space.fixed:
+        return _choice_items(table, column, [space.fixed[name]])
     discrete = prior is not None and space.discrete[space.coordinates[name]].any()
     return [
         None if x != x else int(x) if discrete and float(x).is_integer() else float(x)
@@ -94,7 +96,8 @@ def nested(flat: Mapping[str, Any], space: Space) -> dict[str, Any]:
         name: {share: flat[f"{name}.{share}"] for share in prior.names}
         if isinstance(prior, Shares)
         else flat[name]
-        for name, prior in space.priors.items()
+        for name, prior in space.parameters.items()
+        if name in space.priors or name in flat
     }
 
 
@@ -108,15 +111,15 @@ def flattened(params: Mapping[str, Any]) -> dict[str, Any]:
     return flat
 
 
-def _choice_items(table: Table, column: int, choice: Choice) -> list[Any]:
+def _choice_items(table: Table, column: int, items: Sequence[Any]) -> list[Any]:
     cells, known = table.columns[column], {}
-    numeric = not any(isinstance(item, str | bool) for item in choice.items)
+    numeric = not any(isinstance(item, str | bool) for item in items)
     if numeric:
         cells = list(table.numbers(column))
     for row, cell in enumerate(cells):
         if repr(cell) in known:
             continue
-        found = _candidates(cell, choice, table.decimal)
+        found = _candidates(cell, items, table.decimal)
         if len(found) > 1:
             raise table.fault(row, column, f"{shown(cell)} could be any of {found}.")
         if not found and is_undecoded(cell):
@@ -125,10 +128,10 @@ def _choice_items(table: Table, column: int, choice: Choice) -> list[Any]:
     return [known[repr(cell)] for cell in cells]
 
 
-def _candidates(cell: Any, choice: Choice, decimal: str | None) -> list[Any]:
+def _candidates(cell: Any, items: Sequence[Any], decimal: str | None) -> list[Any]:
     """The items that a cell may spell, by the strictest test that any of them passes."""
     text = str(cell).strip('"')  # NetLogo quotes its strings
-    words = [item for item in choice.items if isinstance(item, str)]
+    words = [item for item in items if isinstance(item, str)]
     amounts = [cell] if isinstance(cell, int | float) else []
     if isinstance(cell, str):
         amounts = [x for mark in decimal or ".," if (x := numerals.parse(text, mark)) is not None]
@@ -137,10 +140,10 @@ def _candidates(cell: Any, choice: Choice, decimal: str | None) -> list[Any]:
         return value is not None and any(math.isclose(value, x, rel_tol=1e-9) for x in amounts)
 
     return (
-        [item for item in choice.items if type(item) is type(cell) is not str and item == cell]
-        or [item for item in choice.items if str(item).strip() in (text, str(cell))]
-        or [item for item in choice.items if not isinstance(item, str) and near(item)]
-        or [item for item in choice.items if item is as_boolean(cell)]
+        [item for item in items if type(item) is type(cell) is not str and item == cell]
+        or [item for item in items if str(item).strip() in (text, str(cell))]
+        or [item for item in items if not isinstance(item, str) and near(item)]
+        or [item for item in items if item is as_boolean(cell)]
         # A spreadsheet turns the text 01 into the number 1.
         or [word for word in words if near(numerals.parse(word, "."))]
         or [word for word in words if key(word) == key(text) != "" and not amounts]

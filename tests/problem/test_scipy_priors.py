@@ -88,4 +88,4 @@ def test_arviz_summarises_every_kind_of_choice():
     data = study.abc(100, method="rejection", tolerance=0).to_arviz()
     means = arviz.summary(data, kind="stats")["mean"].to_dict()
     assert means == {"bait=seed": 0, "bait=fruit": 1, "wet": 1, "n": 4}
-    assert set(data.posterior["bait"].to_numpy()) == {"fruit"}
+    assert set(data.posterior["bait"].to_numpy()[0]) == {"fruit"}
