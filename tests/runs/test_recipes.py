@@ -1,4 +1,4 @@
-"""The R and NetLogo recipes of docs/programs.md, taken from the page and run."""
+"""The R, NetLogo and Mesa recipes of the docs, taken from their pages and run."""
 
 import json
 import re
@@ -8,6 +8,7 @@ import sys
 import tomllib
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import emucal as ec
@@ -15,10 +16,11 @@ from emucal.runs.execute import RunFailed
 
 HERE = Path(__file__).parent
 PAGE = (HERE.parents[1] / "docs/programs.md").read_text(encoding="utf-8")
+MESA = (HERE.parents[1] / "docs/mesa.md").read_text(encoding="utf-8")
 
 
-def blocks(language):
-    return re.findall(rf"^```{language}\n(.*?)^```", PAGE, re.S | re.M)
+def blocks(language, page=PAGE):
+    return re.findall(rf"^```{language}\n(.*?)^```", page, re.S | re.M)
 
 
 R, NETLOGO = (tomllib.loads(text)["simulator"] for text in blocks("toml"))
@@ -74,3 +76,37 @@ def test_a_netlogo_model_that_stops_early_keeps_its_last_values(tmp_path):
 def test_an_error_in_netlogo_fails_the_run(tmp_path, fault, message):
     with pytest.raises(RunFailed, match=message):
         netlogo(tmp_path, fault)({"loss": 1}, 500)
+
+
+def mesa_recipe(script):
+    """Its names, up to the calibration. A model that is given no seed gets the seed 5."""
+    script = script.partition("summary =")[0].replace("(rng=rng)", "(rng=rng or 5)")
+    names = {"pd": pd}
+    exec(script, names)
+    return names
+
+
+def assert_earlier_runs_measure_as_new_ones(names):
+    study = names["study"]
+    measured = study._engine.measured()
+    assert len(measured) == 6
+    for row, params in zip(measured.values, study.runs.parameters.to_dict("records"), strict=True):
+        outputs = names["simulate"](params, 5)
+        assert row.tolist() == [*outputs["ill"].loc[1:6], outputs["recovered"]]
+
+
+def test_mesas_batch_run_is_in_step_with_the_recipe():
+    names = mesa_recipe(*blocks("python", MESA))
+    exec(*blocks("py", MESA), names)
+    assert_earlier_runs_measure_as_new_ones(names)
+
+
+def test_the_advice_for_a_mesa_model_that_collects_only_in_its_step():
+    script = re.sub(r".*# step 0.*\n", "", *blocks("python", MESA))
+    names = mesa_recipe(script.replace("    return {", "    data.index += 1\n    return {"))
+    exec(blocks("py", MESA)[0].partition("study.add_runs")[0], names)
+    frame = pd.DataFrame(names["rows"])
+    if names["mesa"].__version__.startswith("3.3"):
+        frame = frame.assign(Step=frame["Step"] + 1).query("Step <= 6")
+    names["study"].add_runs(frame)
+    assert_earlier_runs_measure_as_new_ones(names)
