@@ -18,6 +18,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from emucal.errors import ProblemError, suggestion
 from emucal.tables.run_columns import flattened
 
@@ -31,9 +33,15 @@ _SCRIPT = re.compile(r"[\w./\\-]+\.(py|r|jl|js|sh|rb|pl|jar|nlogo|nlogox)", re.I
 
 
 def parameter_texts(params: Mapping[str, Any]) -> dict[str, str]:
-    """Each parameter as an argument. JSON writes a float with every digit that it needs."""
-    flat = dict(params) | flattened(params)
-    return {name: v if isinstance(v, str) else as_json(v) for name, v in flat.items()}
+    """Each parameter as an argument, a float with every digit that it needs."""
+    return {name: _text(value) for name, value in (dict(params) | flattened(params)).items()}
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, float | np.floating) and -np.inf < value < 0:
+        # argparse takes -5e-05 for an option, and -0.00005 for a number.
+        return np.format_float_positional(float(value), trim="0")
+    return value if isinstance(value, str) else as_json(value)
 
 
 def as_json(value: Any) -> str:

@@ -258,3 +258,14 @@ def test_the_fingerprint_follows_the_script_and_not_its_folder(tmp_path):
         (there / name).write_text("2")
         assert mark(there) not in seen
         seen.add(mark(there))
+
+
+def test_argparse_reads_negative_numbers_with_every_digit():
+    params = {"a": -5e-05, "b": -1e-07 / 3, "c": -1.5e22, "d": -5e-324, "e": -3, "f": 1e-05}
+    code = (
+        "import argparse, json; parser = argparse.ArgumentParser()\n"
+        "for name in 'abcdef': parser.add_argument('--' + name, type=json.loads)\n"
+        "print(json.dumps(vars(parser.parse_args())))"
+    )
+    options = [text for name in params for text in (f"--{name}", f"{{{name}}}")]
+    assert repr(python(code, *options)(params, 1)) == repr(params)
