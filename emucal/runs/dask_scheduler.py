@@ -47,9 +47,10 @@ def on_scheduler(
 
 def warn_if_jobs_end(cluster: Any) -> None:
     """dask-jobqueue replaces a job only if the cluster adapts and the job has one process."""
-    if hasattr(cluster, "job_cls") and (
-        getattr(cluster, "_adaptive", None) is None or "group" in cluster.new_spec
-    ):
+    if not hasattr(cluster, "job_cls"):
+        return
+    # Only a job knows its processes: unless given, they come from Dask's config or from `cores`.
+    if getattr(cluster, "_adaptive", None) is None or cluster._dummy_job.worker_processes > 1:
         warnings.warn(
             "No job of this cluster is replaced when it reaches its wall time, and the study would "
             "then wait for ever. If it may last that long, give the cluster processes=1, and call "

@@ -3,6 +3,7 @@ import pickle
 import sys
 import threading
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import closing
 from multiprocessing import get_context
@@ -175,15 +176,36 @@ def test_a_worker_killed_for_silence_is_not_blamed_on_its_run(client):
         check_not_timed_out(client, SimpleNamespace(last_worker=SimpleNamespace(address="a")))
 
 
-@pytest.mark.parametrize(("adaptive", "spec"), [(None, {}), (object(), {"group": ["-0", "-1"]})])
-def test_jobs_that_nothing_would_replace_are_warned_of(client, adaptive, spec):
+@pytest.mark.parametrize(
+    ("options", "config", "adapts", "warned"),
+    [
+        ({"cores": 1}, None, True, False),
+        ({"cores": 4, "processes": 1}, None, True, False),
+        ({"cores": 4}, 1, True, False),
+        ({"cores": 1}, None, False, True),
+        ({"cores": 4, "processes": 2}, None, True, True),
+        ({"cores": 4}, 2, True, True),
+        ({"cores": 4}, None, True, True),
+    ],
+)
+def test_jobs_that_nothing_would_replace_are_warned_of(client, options, config, adapts, warned):
+    import dask
+    from dask_jobqueue import SLURMCluster
+
     from emucal.runs.dask_scheduler import warn_if_jobs_end
 
-    with pytest.warns(UserWarning, match="wall time") as caught:
-        warn_if_jobs_end(client.cluster)
-        warn_if_jobs_end(SimpleNamespace(job_cls=object, _adaptive=object(), new_spec={}))
-        warn_if_jobs_end(SimpleNamespace(job_cls=object, _adaptive=adaptive, new_spec=spec))
-    assert len(caught) == 1
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        dask.config.set({"jobqueue.slurm.processes": config}),
+        SLURMCluster(memory="1GB", scheduler_options=loopback, **options) as cluster,
+    ):
+        if adapts:
+            cluster.adapt(maximum_jobs=0, interval="1h")  # so no job is submitted
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            warn_if_jobs_end(client.cluster)
+            warn_if_jobs_end(cluster)
+        assert not cluster.worker_spec
+    assert sum("wall time" in str(each.message) for each in caught) == warned
 
 
 def interrupt(outcome):
