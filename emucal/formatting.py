@@ -1,10 +1,25 @@
 """How results read in a terminal, a notebook and the report. It imports nothing of emucal."""
 
+import re
 from html import escape
 from math import floor, isnan, log10
 
 import numpy as np
 import pandas as pd
+
+# A terminal's commands: colours and cursor moves, titles and links, and the choice of an alphabet.
+_COMMAND = re.compile(r"\x1b(\[[0-?]*[ -/]*[@-~]|\][^\x07\x1b\n]*(\x07|\x1b\\)|[()][0-9A-Z])")
+_UNPRINTABLE = re.compile(
+    r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028\u2029"  # controls, except the tab and the newline
+    r"\u061c\u200e\u200f\u202a-\u202e\u2066-\u2069"  # these reorder the text around them
+    r"\ud800-\udfff\ufffe\uffff]"  # no characters at all, which SQLite or XML refuses
+)
+
+
+def printable(text: str) -> str:
+    """Another program's text without its colours, and with other controls spelt out, as \\x00."""
+    text = _COMMAND.sub("", text).replace("\r\n", "\n").replace("\r", "\n")
+    return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 def summary_cells(summary: pd.DataFrame) -> pd.DataFrame:

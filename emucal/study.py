@@ -20,6 +20,7 @@ from emucal.formatting import card, counted
 from emucal.inference.kernel import Tolerance
 from emucal.inference.posterior import Calibration, Posterior
 from emucal.matching.region import Region
+from emucal.numerics import with_own_settings
 from emucal.problem.problem import Problem, Requirement
 from emucal.problem.space import Constraint, Space
 from emucal.problem.targets import Target
@@ -45,6 +46,7 @@ from emucal.store.queries import Runs
 MAX_WORKERS = 1024
 
 
+@with_own_settings
 class Study:
     """A simulator, its priors and its targets, with every run that was made of it.
 

@@ -10,6 +10,7 @@ from emucal.comparison.agreement import agreement
 from emucal.comparison.arms import Trial
 from emucal.inference.posterior import Posterior
 from emucal.matching.region import Region
+from emucal.numerics import with_own_settings
 from emucal.problem.space import Space
 from emucal.report.diagnosis import THIN_ESS
 
@@ -34,6 +35,7 @@ CORRECTED = (
 )
 
 
+@with_own_settings
 class Comparison:
     """Emulated matching, plain matching and ABC alone, at one budget and tolerance."""
 

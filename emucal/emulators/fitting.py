@@ -143,18 +143,21 @@ def _materns() -> Callable[[np.ndarray], list[np.ndarray]]:
     """The Matérn 5/2 correlation of rows, and -6/5 times its slope in their squared distance."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # GPyTorch uses parts of torch that warn on import
-        import gpytorch
         import torch
 
-    class OfDistances(gpytorch.kernels.MaternKernel):
-        """Takes each pair of rows once, where two sets of points would take it twice."""
+        # Tensors made here outlive the call, so they take no mode or device from the user's script.
+        with torch.inference_mode(False), torch.device("cpu"):
+            import gpytorch
 
-        lengthscale = one = torch.ones(1, 1, dtype=torch.float64)
+            class OfDistances(gpytorch.kernels.MaternKernel):
+                """Takes each pair of rows once, where two sets of points would take it twice."""
 
-        def covar_dist(self, *_: torch.Tensor, distances: np.ndarray, diag: bool) -> torch.Tensor:
-            return torch.from_dlpack(distances)  # torch 2.2 reads NumPy 2 arrays no other way
+                lengthscale = one = torch.ones(1, 1, dtype=torch.float64)
 
-    kernels = [(OfDistances(2.5), 1.0), (OfDistances(1.5), np.sqrt(5 / 3))]
+                def covar_dist(self, *_: object, distances: np.ndarray, diag: bool) -> torch.Tensor:
+                    return torch.from_dlpack(distances)  # torch 2.2 reads NumPy 2 no other way
+
+            kernels = [(OfDistances(2.5), 1.0), (OfDistances(1.5), np.sqrt(5 / 3))]
 
     def materns(x: np.ndarray) -> list[np.ndarray]:
         distances, threads = pdist(x), torch.get_num_threads()

@@ -4,6 +4,7 @@ import re
 from dataclasses import replace
 
 from emucal.errors import EmucalError, ProblemError, SimulatorError, suggestion
+from emucal.formatting import printable
 from emucal.problem.problem import Problem
 from emucal.runs.records import Outcome, decode_outputs
 from emucal.store.ledger import Call, Ledger
@@ -91,7 +92,7 @@ def _exception(outcome: Outcome) -> str:
 
 def last_line(error: str) -> str:
     """Where a traceback, or what a program printed, gives the cause."""
-    return error.strip().rpartition("\n")[2]
+    return printable(error).strip().rpartition("\n")[2]
 
 
 def details(ledger: Ledger, outcome: Outcome) -> str:

@@ -12,11 +12,13 @@ from emucal.engine.difference import subtract
 from emucal.errors import ProblemError, suggestion
 from emucal.formatting import counted
 from emucal.inference.quantiles import quantiles
+from emucal.numerics import with_own_settings
 from emucal.problem.space import Space
 from emucal.runs.records import decode_outputs
 from emucal.store.ledger import Run
 
 
+@with_own_settings
 @dataclass(frozen=True, eq=False)
 class Prediction:
     """The scenario's good runs, with weights that sum to 1, and the errors of those that failed."""
@@ -119,6 +121,7 @@ def _equal_weights(n: int) -> np.ndarray:
     return np.full(n, 1 / max(n, 1))
 
 
+@with_own_settings
 class Scenarios(Mapping[str, Prediction]):
     """A Prediction for each scenario. Rows with one `pair` share their parameters and seed."""
 

@@ -20,6 +20,7 @@ from emucal.inference.sample import Sample
 from emucal.inference.smoothing import Smoother
 from emucal.inference.weights import PooledRuns
 from emucal.matching.region import Region
+from emucal.numerics import with_own_settings
 from emucal.problem import inferred
 from emucal.problem.parameters import Choice
 from emucal.problem.problem import MeasuredRuns, Problem
@@ -59,6 +60,7 @@ def weigh(
     return runs[keep], weights / (weights.sum() or 1)
 
 
+@with_own_settings
 class Posterior:
     """Weighted particles. Each is a real run, unless `confirmed` is False."""
 
@@ -334,6 +336,7 @@ class Posterior:
         )
 
 
+@with_own_settings
 class EmulatedDraws(Posterior):
     """Equally weighted draws from the emulators' likelihood, with no run behind them."""
 

@@ -14,6 +14,7 @@ from emucal.formatting import card, counted, percent
 from emucal.matching.envelope import Envelope
 from emucal.matching.population import Population, draw
 from emucal.matching.rules import AnyRule, WaveRule
+from emucal.numerics import with_own_settings
 from emucal.problem.space import MAX_DRAWS, Space
 from emucal.problem.validation import whole
 
@@ -46,6 +47,7 @@ class NROY:
         return Envelope.blend((0.95, Envelope.around(points, len(points) / 2)), (0.05, prior))
 
 
+@with_own_settings
 class Region:
     """The parameter values that history matching has not ruled out."""
 

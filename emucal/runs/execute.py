@@ -16,6 +16,8 @@ from types import FrameType
 from typing import Any
 
 from emucal.errors import EmucalError
+from emucal.formatting import printable
+from emucal.numerics import users_settings
 from emucal.runs.machine import Fault, machine_fault, temporary_folder_fault
 from emucal.runs.records import Outcome, Request, encode_outputs
 
@@ -50,7 +52,8 @@ def execute(simulator: Simulator, request: Request) -> Outcome:
     outer = sys.exception()
     start = time.perf_counter()
     try:
-        returned = simulator(params, request.seed)
+        with users_settings():
+            returned = simulator(params, request.seed)
         seconds = time.perf_counter() - start
         return Outcome(request.id, "ok", encode_outputs(returned), seconds, None)
     except BdbQuit:
@@ -77,8 +80,7 @@ def user_traceback(error: BaseException) -> str:
 
 
 def _storable(text: str) -> str:
-    # A message can hold lone surrogates, from a file name say, which SQLite refuses.
-    text = text.rstrip().encode(errors="backslashreplace").decode()
+    text = printable(text).rstrip()
     if len(text) > MAX_ERROR_LENGTH:
         half = MAX_ERROR_LENGTH // 2
         return f"{text[:half]}\n[...]\n{text[-half:]}"

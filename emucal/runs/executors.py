@@ -14,6 +14,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from emucal.errors import EmucalError, ProblemError
+from emucal.numerics import users_settings
 from emucal.runs.command import Command
 from emucal.runs.execute import Simulator, deferred_interrupt, execute, user_traceback
 from emucal.runs.pickling import ADVICE, pack_for_cluster, unpack
@@ -126,7 +127,8 @@ class ExecutorRunner:
         # Dask would otherwise answer a second attempt with the failure of the first.
         options = {"pure": False} if _is_dask(self._executor, "Client") else {}
         try:
-            return self._executor.submit(task, **options)
+            with users_settings():  # a pool may fork here, and its processes keep them
+                return self._executor.submit(task, **options)
         except Exception as error:
             raise _failure(error) from error
 

@@ -12,6 +12,8 @@ import traceback
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from emucal.formatting import printable
+
 # The system's own words, which C, Python, R and Java all pass on, and a few programs' own.
 _WORDS = {
     "a full disk": (
@@ -62,7 +64,7 @@ class Fault:
 def machine_fault(error: BaseException, outer: BaseException | None = None) -> Fault | None:
     """The fault behind this error. `outer` was being handled already, and is no part of it."""
     for fault in filter(None, map(_fault, _chain(error, outer))):
-        return Fault(fault.cause, fault.quote[-500:].encode(errors="backslashreplace").decode())
+        return Fault(fault.cause, fault.quote[-500:])
     return None
 
 
@@ -124,7 +126,8 @@ def _lines(error: BaseException) -> list[str]:
             texts.insert(0, f"[Errno {error.errno}] {os.strerror(error.errno or 0)}")
     ends = [text[-_SEARCHED:] for text in texts if isinstance(text, str | bytes)]
     text = "\n".join(e.decode(errors="replace") if isinstance(e, bytes) else e for e in ends)
-    return [line.strip() for line in text.splitlines() if not line.startswith("Command: ")]
+    lines = printable(text).splitlines()
+    return [line.strip() for line in lines if not line.startswith("Command: ")]
 
 
 def _working_folder_has_gone() -> bool:

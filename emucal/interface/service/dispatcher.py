@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from emucal.engine.ask_tell import AskTell, Conflict, UnknownRun
 from emucal.engine.failures import FailureStreak
 from emucal.errors import EmucalError, NoMatch, ProblemError, SimulatorError
+from emucal.formatting import printable
 from emucal.inference.posterior import Posterior
 from emucal.interface.service.messages import Lease, Limits, Progress, Receipt, Result, State, Term
 from emucal.store.leases import Leases
@@ -149,7 +150,7 @@ class Dispatcher:
 
 def explained(error: Exception) -> str:
     text = str(error) if isinstance(error, EmucalError) else f"{type(error).__name__}: {error}"
-    return text.encode(errors="backslashreplace").decode()
+    return printable(text)
 
 
 def _state(ending: Posterior | Exception | None, waiting: int) -> State:

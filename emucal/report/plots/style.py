@@ -21,6 +21,8 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 
+from emucal.numerics import own_settings
+
 WIDTH = 9.0  # inches
 
 # How a figure is saved stays the user's choice, and so do the fonts behind a generic family.
@@ -52,7 +54,7 @@ GREY = "#C8C8C8"
 @contextmanager
 def house_style() -> Iterator[None]:
     """Also a decorator. The user's fonts supply the glyphs that matplotlib's own lacks."""
-    with _LOCK, warnings.catch_warnings():
+    with _LOCK, own_settings(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         fonts = list(dict.fromkeys(["DejaVu Sans", *matplotlib.rcParams["font.family"]]))
         with matplotlib.rc_context(_SETTINGS | {"font.family": fonts}):

@@ -1,0 +1,80 @@
+"""Keeps the user's floating-point settings from emucal's arithmetic, and the reverse.
+
+Weights and kernels underflow by design, which a script's `np.seterr(all="raise")` would turn into
+an error. So every public call is made with such errors ignored, and the simulator is handed the
+user's settings back. They are all per thread. Torch's are dealt with where it is imported.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import wraps
+from types import FunctionType
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy import special
+
+_Class = TypeVar("_Class", bound=type)
+_Settings = tuple[Any, Any]  # NumPy's and SciPy's
+
+_IGNORE: _Settings = ({"all": "ignore"}, {"all": "ignore"})
+# The user's settings, while ours are in force.
+_set_aside: ContextVar[list[_Settings] | None] = ContextVar("set_aside", default=None)
+
+
+def _swap(settings: _Settings) -> _Settings:
+    return np.seterr(**settings[0]), special.seterr(**settings[1])
+
+
+@contextmanager
+def own_settings() -> Iterator[None]:
+    if _set_aside.get() is not None:
+        yield
+        return
+    users = [_swap(_IGNORE)]
+    token = _set_aside.set(users)
+    try:
+        yield
+    finally:
+        _set_aside.reset(token)
+        _swap(users.pop())
+
+
+@contextmanager
+def users_settings() -> Iterator[None]:
+    """Undo `own_settings` for the user's code. What that sets lasts, as it would without emucal."""
+    if not (users := _set_aside.get()):
+        yield
+        return
+    token = _set_aside.set(None)
+    _swap(users[0])
+    try:
+        yield
+    finally:
+        users[0] = _swap(_IGNORE)
+        _set_aside.reset(token)
+
+
+def with_own_settings(cls: _Class) -> _Class:
+    """Put every method and property of a public class under `own_settings`."""
+    for name, member in list(vars(cls).items()):
+        if isinstance(member, FunctionType):
+            setattr(cls, name, _wrapped(member))
+        elif isinstance(member, classmethod):
+            setattr(cls, name, classmethod(_wrapped(member.__func__)))
+        elif isinstance(member, property) and member.fget:
+            setattr(cls, name, member.getter(_wrapped(member.fget)))
+    return cls
+
+
+def _wrapped(function: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(function)
+    def call(*args: Any, **options: Any) -> Any:
+        with own_settings():
+            return function(*args, **options)
+
+    # Warnings must still point at the user's line, and in Python 3.11 only a frame with these
+    # words in its file name is left out of a `stacklevel`.
+    call.__code__ = call.__code__.replace(co_filename=f"{__file__} (as importlib._bootstrap)")
+    return call
