@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from emucal.formatting import printable
 from emucal.problem.containers import MAX_DEPTH, MAX_VALUES, size, standard_container
 from emucal.problem.labels import labelled
 from emucal.problem.times import as_clock
@@ -48,6 +49,9 @@ class Outcome:
     outputs: dict[str, Any] | None
     seconds: float
     error: str | None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "error", self.error and printable(self.error))
 
 
 def encode_outputs(outputs: Any) -> dict[str, Any]:

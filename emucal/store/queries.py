@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from emucal.formatting import printable
 from emucal.problem.stage_names import EARLIER, SCENARIO, SEED_CHECK
 from emucal.runs.records import decode_outputs
 from emucal.store.ledger import Ledger
@@ -79,6 +80,8 @@ class Runs:
     def info(self) -> pd.DataFrame:
         columns = ["stage", "seed", "status", "seconds", "error"]
         index, rows = self._select(*columns)
+        # Earlier releases stored a cause with its control characters.
+        rows = [(*row, error and printable(error)) for *row, error in rows]
         return pd.DataFrame(rows, index=index, columns=columns)
 
     def _select(self, *fields: str) -> tuple[pd.Index, list[Row]]:
