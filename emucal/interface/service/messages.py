@@ -1,10 +1,12 @@
 """The bodies of requests and replies, from which the OpenAPI description is made."""
 
+from collections.abc import Callable
+from itertools import islice
 from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from emucal.errors import ProblemError
 from emucal.inference.posterior import Posterior
@@ -12,9 +14,22 @@ from emucal.report.unreliable import reliability_findings
 
 State = Literal["planning", "running", "finished", "no_match", "stopped"]
 
+MAX_FAULTS = 5  # that a refusal names
+
 
 class _Posted(BaseModel):
+    """Checking stops early, since a fault takes a hundred times the memory of its JSON."""
+
     model_config = ConfigDict(extra="forbid", strict=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _few_unknown_keys(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        known = cls.model_fields
+        unknown = list(islice((key for key in given if key not in known), MAX_FAULTS))
+        return {key: given[key] for key in [*known, *unknown] if key in given}
 
 
 class Renewal(_Posted):
@@ -23,7 +38,9 @@ class Renewal(_Posted):
 
 class TimedSeries(_Posted):
     times: list[Any] = Field(min_length=1, description="All numbers, or all ISO 8601 dates.")
-    values: list[float | None] = Field(description="One for each time. null is NaN.")
+    values: list[float | None] = Field(
+        fail_fast=True, description="One for each time. null is NaN."
+    )
 
     def to_pandas(self, name: str) -> pd.Series:
         if len(self.times) != len(self.values):
@@ -46,6 +63,13 @@ class Result(_Posted):
     series: dict[str, TimedSeries] | None = Field(None, description="Outputs with their own times.")
     failed: str | None = None
     seconds: float | None = Field(None, description="How long the run took.")
+
+    @field_validator("series", mode="wrap")
+    @classmethod
+    def _one_at_a_time(cls, given: Any, check: Callable[[Any], Any]) -> Any:
+        if not isinstance(given, dict):
+            return check(given)
+        return {name: check({name: each}).popitem()[1] for name, each in given.items()}
 
     def all_outputs(self) -> dict[str, Any] | None:
         """As a simulator in Python would have returned them."""

@@ -92,7 +92,7 @@ def create_app(dispatcher: Dispatcher, access: Access, live: LiveReport) -> Fast
         responses=_refusals({202: "The study has not finished.", 409: _STOPPED})
         | {410: {"description": "Nothing matched.", "model": messages.Mismatch}},
     )
-    def posterior() -> messages.PosteriorTable | Response:
+    def posterior() -> Response:
         """The posterior, once the study has finished."""
         ending = dispatcher.ending
         if ending is None:
@@ -101,7 +101,9 @@ def create_app(dispatcher: Dispatcher, access: Access, live: LiveReport) -> Fast
             return refusal(410, str(ending), targets=ending.targets)
         if isinstance(ending, Exception):
             return refusal(409, f"{_STOPPED} {explained(ending)}")
-        return messages.PosteriorTable.of(ending)
+        # Pydantic writes a NaN, such as a Choice's sd, as null. Older FastAPIs fail on it.
+        table = messages.PosteriorTable.of(ending).model_dump_json()
+        return Response(table, media_type="application/json")
 
     @app.get("/report", response_class=HTMLResponse)
     async def report() -> HTMLResponse:
@@ -127,7 +129,7 @@ def _refuse(_: Request, error: EmucalError) -> Response:
 def _refuse_invalid(_: Request, error: RequestValidationError) -> Response:
     """FastAPI's own reply would echo the whole body."""
     faults = []
-    for fault in error.errors()[:5]:
+    for fault in error.errors()[: messages.MAX_FAULTS]:
         source, *place = map(str, fault["loc"])
         text = f"`{'.'.join(place) or source:.200}`: {fault['msg']}."
         if fault["type"] == "extra_forbidden":

@@ -3,8 +3,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
+import pytest
+from pydantic import ValidationError
 
 import emucal as ec
+from emucal.interface.service.messages import MAX_FAULTS, Result
 from emucal.problem.stage import Done
 
 
@@ -169,3 +172,33 @@ def test_counts_are_served_and_their_dispersion_is_in_the_result(service):
     errors = client.get("/posterior").json()["errors"]
     assert errors == client.study.result.posterior.errors().to_dict("index")
     assert list(errors) == ["cases.dispersion"]
+
+
+def test_what_a_choice_lacks_is_null_in_the_posterior(service):
+    client = service(more={"bait": ec.Choice(["seed", "fruit"])}, budget=30)
+    while client.until("running", "finished", "no_match", "stopped")["state"] == "running":
+        finish_batch(client)
+    reply = client.get("/posterior")
+    assert reply.headers["content-type"] == "application/json"
+    share = client.study.posterior.summary().loc["bait=seed", "mean"]
+    lacking = dict.fromkeys(["sd", "2.5%", "50%", "97.5%"])
+    assert reply.json()["summary"]["bait=seed"] == {"mean": share, **lacking}
+
+
+MANY = dict.fromkeys(map(str, range(1000)), "NA")
+
+
+@pytest.mark.parametrize(
+    ("body", "place"),
+    [
+        ({"series": {"y": {"times": [0], "values": [1, *MANY]}}}, ("series", "y", "values", 1)),
+        ({"series": {"y": {"times": [0], "values": [1], **MANY}}}, ("series", "y", "0")),
+        ({"series": MANY}, ("series", "0")),
+        (MANY, ("0",)),
+    ],
+)
+def test_checking_stops_at_the_first_few_of_many_faults(body, place):
+    with pytest.raises(ValidationError) as caught:
+        Result.model_validate(body)
+    assert caught.value.error_count() <= MAX_FAULTS
+    assert caught.value.errors()[0]["loc"] == place
