@@ -225,7 +225,8 @@ class Posterior:
         rng = np.random.default_rng(0)
         rows = rng.permutation(systematic(self._weights * round(self.ess), rng))
         draws = self.particles.iloc[rows]
-        numbers, words = {}, {}
+        numbers: dict[str, np.ndarray] = {}
+        words = {}
         for name, column in draws.items():
             prior, values = self._problem.space.priors.get(name), column.to_numpy()[None]
             if isinstance(prior, Choice) and any(isinstance(item, str) for item in prior.items):

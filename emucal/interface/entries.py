@@ -135,9 +135,10 @@ def _from_file(entry: dict[str, Any], where: str, folder: Path) -> Target:
         stated = _arguments(schema.FileSeriesTarget, entry, where, "is a series from a file")
     path = schema.TableFile(file=stated.pop("file")).path(folder)
     del stated["type"]
-    errors = {k: stated.pop(k) for k in ("discrepancy", "correlation", "dispersion") if k in stated}
+    not_read = ("discrepancy", "correlation", "dispersion", *schema.Timing.model_fields)
+    options = {key: stated.pop(key) for key in not_read if key in stated}
     read, build = (read_counts, Counts) if kind == "counts" else (read_series, Series)
-    return _build(where, build, **_build(where, read, path, **stated), **errors)
+    return _build(where, build, **_build(where, read, path, **stated), **options)
 
 
 def _distance(entry: dict[str, Any], where: str, folder: Path) -> Distance:

@@ -74,9 +74,14 @@ def tell(
     decimal: Annotated[str | None, typer.Option(help="The decimal mark: . or ,")] = None,
     dates: Annotated[str | None, typer.Option(help="dmy, mdy, ymd or a format.")] = None,
     sheet: Annotated[str | None, typer.Option(help="The sheet of a workbook.")] = None,
+    missing: Annotated[
+        list[str] | None, typer.Option(metavar="CODE", help="A further code for a missing value.")
+    ] = None,
 ) -> None:
     """Store the results of runs that `ask` listed: any of them, in any order."""
     options: dict[str, Any] = {"encoding": encoding, "decimal": decimal, "dates": dates}
+    if missing:
+        options["missing"] = missing
     with resumable(study_file, out) as (out, _):
         if not results and not failed:
             raise ProblemError("Give a file of results, or --failed with the ids of runs.")

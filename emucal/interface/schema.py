@@ -12,11 +12,12 @@ from emucal.errors import ProblemError, suggestion
 
 REQUIRED_TABLES = ("parameters", "targets")
 TABLES = ("simulator", *REQUIRED_TABLES, "calibrate", "scenarios", "predict")
-SIZES = ("sd", "discrepancy", "dispersion")  # the keys that take a prior in place of a number
+SIZES = ("sd", "discrepancy", "dispersion", "correlation")  # these take a prior or a number
 _PRIOR = "a prior like { low = 0.1, high = 10, log = true }"
 _SIZE = f"a number, or {_PRIOR}"
 _PER_POINT = f"a number, a list with one for each point, or {_PRIOR}"
-_TIMES = "a list of numbers or of dates"
+_TIMES = 'a list of numbers, of dates or of months like "2020-04"'
+_MASK = "a list with true or false for each point"
 _COLUMNS = 'like { sheep = "count sheep" }'
 _NAME = 'a header in quotes or, under a header of several rows, a list like ["North", "price"]'
 _LABELS = 'one value for each column, like { place = "North" }'
@@ -79,6 +80,9 @@ class Reading(Table):
     decimal: str | None = None
     dates: str | None = None
     sheet: str | None = None
+    missing: list[str | int | float] | None = Field(
+        default=None, description='a list of codes for a missing value, like ["***", -99.99]'
+    )
 
 
 class Model(Reading):
@@ -172,16 +176,26 @@ class ValueTarget(Table):
     log: bool = False
 
 
-class SeriesTarget(Table):
+class Timing(Table):
+    """How a model's steps make up an observed point."""
+
+    aggregate: Literal["sum", "mean"] | None = None
+    interpolate: Literal["linear", "previous"] | None = None
+    running_total: bool | None = None
+
+
+class SeriesTarget(Timing):
     values: list[float] = Field(description="a list of numbers, with nan for a missing one")
     times: _Times | None = Field(None, description=_TIMES)
     sd: _Size | list[float] = Field(0.0, description=_PER_POINT)
     discrepancy: _Size | list[float] = Field(0.0, description=_PER_POINT)
-    correlation: float = 0
+    correlation: _Size = Field(0.0, description=_SIZE)
     log: bool = False
+    below: list[bool] | None = Field(None, description=_MASK)
+    above: list[bool] | None = Field(None, description=_MASK)
 
 
-class CountsTarget(Table):
+class CountsTarget(Timing):
     counts: float | list[float] = Field(
         description="a whole number, or a list of them with nan for a missing one"
     )
@@ -192,7 +206,7 @@ class CountsTarget(Table):
     )
 
 
-class FileTarget(TableFile):
+class FileTarget(Timing, TableFile):
     column: _Name | None = Field(None, description=_NAME)
     time: _Name | None = Field(None, description=_NAME)
     where: _Labels | None = Field(None, description=_LABELS)
@@ -203,7 +217,7 @@ class FileTarget(TableFile):
 class FileSeriesTarget(FileTarget):
     sd: _Size | list[float] | _Name = Field(0.0, description=f"the name of a column, {_PER_POINT}")
     discrepancy: _Size | list[float] = Field(0.0, description=_PER_POINT)
-    correlation: float = 0
+    correlation: _Size = Field(0.0, description=_SIZE)
     log: bool = False
 
 

@@ -17,7 +17,7 @@ from emucal.runs.command import Command
 from emucal.runs.execute import Simulator
 from emucal.study import Study
 
-_PYTHON_OPTION = re.compile(r"\b(columns|where|ignore|fixed|encoding|decimal|dates|sheet)=")
+_PYTHON_OPTION = re.compile(rf"\b({'|'.join(schema.EarlierRuns.model_fields)})=")
 _IN_TOML = (
     "\nIn a study file, options are written like this: earlier_runs = "
     '[{ file = "old.csv", columns = { name = "its header" }, where = { "a column" = 1 } }]'
