@@ -18,6 +18,7 @@ from emucal.engine.identity import problem_spec
 from emucal.errors import ProblemError
 from emucal.inference.kernel import Tolerance
 from emucal.inference.posterior import checked_tolerance
+from emucal.numerics import with_own_settings
 from emucal.problem.problem import Problem, Requirement
 from emucal.problem.space import Constraint, Space
 from emucal.problem.targets import Target
@@ -73,6 +74,7 @@ def compare(
     return experiment.run(announce=progress)
 
 
+@with_own_settings
 @dataclass(frozen=True)
 class Experiment:
     """A comparison that is ready to run. Until it does, it writes nothing."""
