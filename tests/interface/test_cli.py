@@ -49,7 +49,8 @@ def test_run_writes_and_prints_the_posterior_of_the_study(emucal, write_study, t
 
     study = ec.Study(simulate, {"x": ec.Real(0, 2)}, {"y": ec.Value(1, sd=0.1)}, seed=2)
     posterior = study.calibrate(150, tolerance=0).posterior
-    table = pd.read_csv(tmp_path / "out/posterior.csv")
+    # Older versions of pandas misread a number's last digit.
+    table = pd.read_csv(tmp_path / "out/posterior.csv", dtype=str).map(float)
     assert list(table) == ["x", "weight", "run"]
     assert list(table["x"]) == list(posterior.particles["x"])
     assert list(table["weight"]) == list(posterior.weights)
