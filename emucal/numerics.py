@@ -2,7 +2,7 @@
 
 Weights and kernels underflow by design, which a script's `np.seterr(all="raise")` would turn into
 an error. So every public call is made with such errors ignored, and the simulator is handed the
-user's settings back. They are all per thread. Torch's are dealt with where it is imported.
+user's settings back. Torch's are dealt with where it is imported.
 """
 
 from collections.abc import Callable, Iterator

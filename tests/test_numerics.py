@@ -70,6 +70,12 @@ def test_strict_settings_change_no_result(usual, action, tmp_path):
         pd.testing.assert_frame_equal(table, expected, check_exact=True)
 
 
+def test_a_comparison_under_strict_settings():
+    with strictly("raise"):
+        table = ec.compare(simulate, {"x": ec.Real(0, 1)}, TARGETS, 200, seeds=1).table
+    assert table["arm"].tolist() == ["emulated", "plain", "abc"]
+
+
 def reporting(params, seed):
     return {"y": params["x"], "seen": f"{np.geterr()['under']} {special.geterr()['domain']}"}
 
