@@ -47,6 +47,7 @@ class Command:
         dates: str | None = None,
         sheet: str | None = None,
         columns: Mapping[str, str] | None = None,
+        missing: Sequence[str | float] | None = None,
     ) -> None:
         self._argv = _checked_argv(argv)
         self._outputs = None if outputs is None else _checked_outputs(outputs)
@@ -57,6 +58,7 @@ class Command:
             dates=dates,
             sheet=sheet,
             columns=columns,
+            missing=missing,
         )
         self._folder = Path(folder or ".").expanduser().absolute()
         if not self._folder.is_dir():

@@ -109,7 +109,7 @@ def printed_outputs(stdout: bytes) -> dict[str, Any]:
 
 def checked_reading(outputs: str | None, **options: Any) -> dict[str, Any]:
     """The reader's options that are given, checked now so that no run is spent on a typo."""
-    given = {name: value for name, value in options.items() if value not in (None, {})}
+    given = {name: value for name, value in checked_options(options).items() if value != {}}
     if not given:
         return given
     if outputs is None or outputs.lower().endswith(".json"):
@@ -117,8 +117,7 @@ def checked_reading(outputs: str | None, **options: Any) -> dict[str, Any]:
             f"`{next(iter(given))}` says how to read a table, and JSON is read in only one way. "
             "Name the table as `outputs`, such as 'out.csv', or leave the option out."
         )
-    checked = checked_options(given).items()
-    return {name: dict(value) if name == "columns" else value for name, value in checked}
+    return {name: dict(value) if name == "columns" else value for name, value in given.items()}
 
 
 def written_outputs(

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from emucal.tables import dates
+from emucal.tables import dates, numerals
 
 _MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "missing"}
@@ -24,7 +24,15 @@ _NOT_IN_KEYS = re.compile(r"[\s_\-\[\]?#\u200b\ufeff]+")
 _FORMULA_FIRST = r"""(?='*\s*[=+\-@])"""
 _FORMULA_LATER = r"""(?='*[ "]*[=+\-@])"""
 # Not a unit such as 1/day or 1000 t.
-_QUANTITY = re.compile(r"[<>~≤≥$€£\[]?\s*(?!1/\D|1?[ ,.]?000 ?[^\W\deE])[+\-−–]?[.,]?\d")
+_QUANTITY = re.compile(r"[~$€£\[]?\s*(?!1/\D|1?[ ,.]?000 ?[^\W\deE])[+\-−–]?[.,]?\d")
+_LIMIT = re.compile(r"(?:(<=?|=<|[≤≦⩽＜])|>=?|=>|[≥≧⩾＞])\s*(?=[+\-−–]?[.,]?\d)(.*)")
+# A laboratory's ways to say that there is a limit, other than a sign and a number.
+_NON_DETECT = re.compile(
+    r"[<>≤≥]=?\s*[a-z. ]{2,20}|n[./]?d\.?|b\.?d\.?l\.?|[ab](lq|ql|loq|lod|ld)|tntc|trace"
+    r"|(not|non|un)[ -]?detect\w*|(below|above) (the )?(lo[dq]|detection|limit)[\w ]{0,20}"
+    r"|(less|more|greater) than [\d.,]+|[\d.,]+ ?(uj?|[<>+])",
+    re.I,
+)
 _WORDS = re.compile(r"[^\W\d]{2} +[^\W\d]{2}|^\d\d?[).:/]? +[A-Z][a-z]{3}")
 _OTHER_VALUE = re.compile(
     r"[+-]?inf(inity)?|true|false|=.*|#[A-Z/0]+[!?]|\[\]|\d+ (\w+ )?(and|or|to) \w+( \w+)?", re.I
@@ -34,6 +42,10 @@ TIME_NAMES = ("step", "tick", "ticks", "time", "t", "date", "day", "week", "mont
 ENCODING_ADVICE = (
     "The file is not UTF-8. Save it as UTF-8, or give its `encoding`, such as 'cp1252'."
 )
+
+
+class MissingText(str):
+    """Text that was given as `missing`. It keeps its spelling, as it may be a name elsewhere."""
 
 
 def key(name: str) -> str:
@@ -46,6 +58,8 @@ def is_blank(cell: Any) -> bool:
 
 
 def is_missing(cell: Any) -> bool:
+    if isinstance(cell, MissingText):
+        return True
     if isinstance(cell, str):
         return cell.lower() in _MISSING or bool(_EUROSTAT_MISSING.fullmatch(cell))
     return (
@@ -58,11 +72,28 @@ def is_missing(cell: Any) -> bool:
 
 def is_value(cell: Any) -> bool:
     """Whether it is a number or a date, or an attempt at one such as <5, 12 kg or 65 and over."""
-    if not isinstance(cell, str):
+    if not isinstance(cell, str) or isinstance(cell, MissingText):
         return not is_missing(cell)
     if _OTHER_VALUE.fullmatch(cell) or (_QUANTITY.match(cell) and not _WORDS.search(cell[:200])):
         return True
-    return is_date(cell)
+    if _LIMIT.fullmatch(cell):
+        return not _WORDS.search(cell[:200])
+    return bool(_NON_DETECT.fullmatch(cell)) or is_date(cell)
+
+
+def as_limit(cell: Any) -> tuple[str | None, Any]:
+    """("below", "0.5") for <0.5 and ("above", "9") for >9. Any other cell has no side."""
+    found = _LIMIT.fullmatch(cell) if isinstance(cell, str) and not is_missing(cell) else None
+    if found and numerals.is_number(found[2]):
+        return "below" if found[1] else "above", found[2]
+    return None, cell
+
+
+def is_limit(cell: Any) -> bool:
+    """Whether it stands for a limit, even if it does not give one, as ND does not."""
+    if not isinstance(cell, str) or is_missing(cell):
+        return False
+    return bool(_LIMIT.fullmatch(cell) or _NON_DETECT.fullmatch(cell))
 
 
 def is_date(cell: Any) -> bool:

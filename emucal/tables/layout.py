@@ -16,6 +16,7 @@ from emucal.tables.cells import (
     TIME_NAMES,
     is_blank,
     is_date,
+    is_limit,
     is_missing,
     is_text,
     is_value,
@@ -27,6 +28,7 @@ MAX_PREAMBLE = 200
 
 _MAX_BELOW = 10
 _TAG = re.compile(r"#[a-z]\w*( *\+\w+)*")  # of HXL, the Humanitarian Exchange Language
+_FIELD_WIDTH = re.compile(r"\d+[sdn]")  # of RDB, in which the USGS gives its gauges' records
 _UNIT = re.compile(r"\(.+\)|\[.+\]|.*[%°$€£].*|\w+/\w\w+")
 
 MAX_FOOTER = 200
@@ -35,7 +37,7 @@ _TOTAL = re.compile(r"((grand |sub)?totals?|totale|totaal|sum|summe|soma|gesamt)
 _STATISTIC = re.compile(r"(mean|average|median|min|max|count|sd):?", re.I)
 _NOTE = re.compile(r"#\s|(sources?|notes?)\b|[^\W\d][\w ]{0,30}: ", re.I)
 _MARKED = re.compile(r"[*†‡©¹²³]|[(\[]?\w[)\]] |.*:$|\W+$|Provisional|Preliminary|Estimate")
-_NUMERAL = re.compile(r"[+\-−]?[.,]?\d")
+_NUMERAL = re.compile(r"([<>≤≥=]{1,2} ?)?[+\-−]?[.,]?\d")
 _YEAR = re.compile(r"(1[89]|20)\d\d(\.0)?")
 _FOOTNOTE_NUMBER = re.compile(r"\d\d?[).]?")
 
@@ -87,7 +89,7 @@ def find_path(rows: Sequence[Row], path: Sequence[str]) -> int:
 
 
 def rows_below(header: Row, below: Sequence[Row]) -> list[Row]:
-    """The rows below the header, without empty rows, comments and repeats of the header."""
+    """The rows below the header, without empty rows, comments, field widths and its repeats."""
     width = len(header.filled)
     return [
         row
@@ -95,6 +97,7 @@ def rows_below(header: Row, below: Sequence[Row]) -> list[Row]:
         if (row.filled or (width == 1 and row.cells == [""]))  # "" is how pandas writes a NaN
         and row.cells != header.cells
         and not _is_comment(row, width)
+        and not (len(row.filled) > 1 and all(_FIELD_WIDTH.fullmatch(str(c)) for c in row.filled))
     ]
 
 
@@ -107,7 +110,8 @@ def holds_values(rows: Sequence[Row], column: int) -> bool:
 def _is_comment(row: Row, width: int) -> bool:
     first = str(row.cells[0])
     is_error = first[1:2].isupper() and first[1:].isupper()  # such as #N/A or #DIV/0!
-    return first.startswith("#") and not is_error and len(row.filled) < max(width, 2)
+    is_cell = is_error or is_missing(row.cells[0])
+    return first.startswith("#") and not is_cell and len(row.filled) < max(width, 2)
 
 
 def count_headings(header: Row, body: Sequence[Row]) -> int:
@@ -228,7 +232,7 @@ def _is_labelled(rows: list[Row], width: int) -> bool:
     """Whether the last row's first cell shows it to be a total or a note."""
     last = rows[-1]
     label = last.filled[0]
-    if not isinstance(label, str) or is_missing(label) or _NUMERAL.match(label):
+    if not isinstance(label, str) or is_missing(label) or is_limit(label) or _NUMERAL.match(label):
         return False
     column = last.cells.index(label)
     above = [row.cells[column] for row in rows[:-1] if column < len(row.cells)]

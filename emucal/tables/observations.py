@@ -13,19 +13,31 @@ import pandas as pd
 from emucal.errors import ProblemError
 from emucal.problem.labels import are_spans_of_years
 from emucal.tables import dates, numerals
-from emucal.tables.cells import is_blank, is_date, is_text, is_value, key, quoted, shown
+from emucal.tables.cells import (
+    as_limit,
+    is_blank,
+    is_date,
+    is_limit,
+    is_text,
+    is_value,
+    key,
+    quoted,
+    shown,
+)
+from emucal.tables.codes import likely_codes
 from emucal.tables.layout import Headings, Row
 from emucal.tables.reader import read_table
 from emucal.tables.selection import (
     find_column,
     how_to_choose,
     only_points,
+    refuse_several_series,
     select,
     warn_of_several_series,
 )
 from emucal.tables.table import Table
 
-_MISSING_CODES = (-99, -999, -9999, -99999)
+_IF_MISSING = "If it marks a missing point, list it in `missing`, or write NA."
 
 Name = str | list[str]
 Located = tuple[Table, dict[str, int]]
@@ -42,19 +54,29 @@ def read_series(
     log: bool = False,
     **options: Any,
 ) -> dict[str, Any]:
-    """Keyword arguments for `Series`. `sd` is a column's name, or is passed on as it is."""
+    """Keyword arguments for `Series`. `sd` is a column's name, or is passed on as it is.
+
+    Cells such as <0.5 and >200 give the masks `below` and `above`.
+    """
     table, found = _locate(path, {"column": column, "time": time, "sd": sd}, **options)
+    table, limits = _without_limit_signs(table, found["column"])
     values = _observed(table, found["column"])
     present = ~np.isnan(values)
-    series: dict[str, Any] = {"values": values}
+    series: dict[str, Any] = {"values": values, **limits}
     if log:
-        advice = 'For counts with zeros, use type = "counts"; for a missing point, write NA.'
+        advice = f'For counts with zeros, use type = "counts". {_IF_MISSING}'
         _refuse(table, found["column"], values <= 0, f"log = true needs a value above 0. {advice}")
         series["log"] = True
     _warn_of_codes(table, found["column"], values)
     if "sd" in found:
         errors = np.array(table.numbers(found["sd"]), dtype=float)
         usable = np.isfinite(errors) & (errors >= 0)
+        for limited in limits.values():
+            message = (
+                "a limit needs an sd too, since it is the measurement's error that decides how "
+                "likely a value is to fall beyond it. Give the sd of a value near the limit."
+            )
+            _refuse(table, found["sd"], limited & np.isnan(errors), message)
         _refuse(table, found["sd"], present & ~usable, "a value needs an sd of 0 or more.")
         series["sd"] = np.where(present, errors, 0.0)
     elif sd is not None:
@@ -73,8 +95,17 @@ def read_counts(
 ) -> dict[str, Any]:
     """Keyword arguments for `Counts`. `trials` is a column's name, or is passed on as it is."""
     table, found = _locate(path, {"column": column, "time": time, "trials": trials}, **options)
+    for row, cell in enumerate(table.columns[found["column"]]):
+        if is_limit(cell):
+            raise table.fault(
+                row,
+                found["column"],
+                f"{shown(cell)} stands for a limit, and counts take none. Write the count itself "
+                'if it is known. Otherwise use type = "series" with an `sd`, and limits like <5.',
+            )
     values = _observed(table, found["column"])
     _check_counts(table, found["column"], values)
+    _warn_of_codes(table, found["column"], values)
     if "trials" in found:
         at, present = found["trials"], ~np.isnan(values)
         trials = np.where(present, np.array(table.numbers(at), dtype=float), np.nan)
@@ -83,6 +114,29 @@ def read_counts(
         _refuse(table, found["column"], values > trials, "there are more successes than trials.")
     times = _times(table, found["time"]) if "time" in found else None
     return {"values": values, "trials": trials, "times": times}
+
+
+def _without_limit_signs(table: Table, column: int) -> tuple[Table, dict[str, np.ndarray]]:
+    """With 0.5 for <0.5, and a mask for each side on which there are limits."""
+    sides, cells = zip(*map(as_limit, table.columns[column]), strict=True)
+    for row, cell in enumerate(cells):
+        if is_limit(cell):
+            raise table.fault(
+                row,
+                column,
+                f"{shown(cell)} stands for a limit, but is not a sign and a number. Write the "
+                "limit itself, with no unit: <0.5 for a value below 0.5, >200 for one above 200.",
+            )
+    for beside in table.columns[max(column - 1, 0) : column + 2]:
+        signs = [row for row, cell in enumerate(beside) if str(cell) in ("<", ">", "<=", ">=")]
+        if signs := [row for row in signs if not sides[row]]:
+            message = (
+                f"this was read as an exact value, though {shown(beside[signs[0]])} stands beside "
+                "it. If it is a limit, put the sign in the same cell, as in <0.5."
+            )
+            warnings.warn(str(table.fault(signs[0], column, message)), stacklevel=3)
+    masks = {side: np.array(sides) == side for side in ("below", "above") if side in sides}
+    return table.with_column(column, list(cells)), masks
 
 
 def _observed(table: Table, column: int) -> np.ndarray:
@@ -95,7 +149,7 @@ def _observed(table: Table, column: int) -> np.ndarray:
 
 def _check_counts(table: Table, column: int, values: np.ndarray) -> None:
     """`Counts` would refuse these too, but could not name the row."""
-    _refuse(table, column, values < 0, "a count cannot be negative. If it is missing, write NA.")
+    _refuse(table, column, values < 0, f"a count cannot be negative. {_IF_MISSING}")
     # A spreadsheet's formula may leave a rounding error.
     whole = np.isclose(values, values.round(), 1e-14, 1e-9, equal_nan=True)
     advice = 'If the mark separates thousands, give `decimal`. A rate is not of type "counts".'
@@ -105,11 +159,8 @@ def _check_counts(table: Table, column: int, values: np.ndarray) -> None:
 def _times(table: Table, column: int) -> pd.Index:
     times = table.times(column)
     _refuse(table, column, times.isna(), "the time is missing.")
-    if times.has_duplicates:
-        row = int(times.duplicated().argmax())
-        advice = how_to_choose(table, np.flatnonzero(times == times[row]).tolist(), "where")
-        raise table.fault(row, column, f"an earlier row has the same time.{advice}")
-    return times
+    periods = table.periods(column) if isinstance(times, pd.DatetimeIndex) else None
+    return times if periods is None else periods
 
 
 def _refuse(table: Table, column: int, faulty: np.ndarray, message: str) -> None:
@@ -118,10 +169,10 @@ def _refuse(table: Table, column: int, faulty: np.ndarray, message: str) -> None
 
 
 def _warn_of_codes(table: Table, column: int, values: np.ndarray) -> None:
-    coded = np.isin(values, _MISSING_CODES)
-    if coded.any() and not (values[~coded] < 0).any():
+    if (coded := likely_codes(values)).any():
         row = int(coded.argmax())
-        message = f"{values[row]:g} was read as a number. If it means missing, write NA."
+        code = f"{values[row]:.10g}"
+        message = f"{code} was read as a number. If it means missing, give missing = [{code}]."
         warnings.warn(str(table.fault(row, column, message)), stacklevel=3)
 
 
@@ -147,7 +198,8 @@ def _locate(
     if row:
         labels = [*chosen.values(), *plain]
         table = read_table(path, chosen, paths=paths, labels=labels, across=True, **options)
-        return _along(table, chosen, names)
+        table, found = _along(table, chosen, names)
+        return table.without_codes(found[role] for role in names.keys() | {"column"}), found
     try:
         table = read_table(path, [*plain, *chosen], paths=paths, labels=chosen.values(), **options)
         exact = table.match(plain)
@@ -157,8 +209,12 @@ def _locate(
             table.numbers(found["column"])  # so that this refusal too may point to `row`
     except ProblemError as error:
         raise ProblemError(f"{error}{_row_advice(path, options)}") from None
+    table = table.without_codes(at for role, at in found.items() if role != "time")
     table = only_points(table, found, chosen.values())
-    if "time" not in found:
+    if "time" in found:
+        used = [*found.values(), *(find_column(table, name) for name in chosen)]
+        refuse_several_series(table, found["time"], _times(table, found["time"]), used)
+    else:
         warn_of_several_series(table, found)
     if "time" not in found and not chosen:
         _warn_of_empty_rows(table, found["column"])

@@ -19,6 +19,7 @@ from emucal.tables.cells import (
     ENCODING_ADVICE,
     TIME_NAMES,
     is_blank,
+    is_date,
     is_missing,
     is_undecoded,
     key,
@@ -125,6 +126,9 @@ class OutputColumns:
             found = self._clocks_for_a_grid(found, dated=grids[0])
         elif len(found) > 1:
             found.sort(key=self._labels_held, reverse=True)
+        if not found and any(grids):  # pandas writes an index of dates with no header
+            first = self.table.find("", self._taken)
+            found = [0] if first == 0 and is_date(self.table.columns[0][0]) else []
         if not found:
             return None
         self._taken.add(found[0])
@@ -183,6 +187,7 @@ class Outputs:
     def __init__(self, table: Table, targets: Targets, taken: Collection[int] = ()) -> None:
         self._targets, self._written = targets, table.columns
         self.columns = OutputColumns(table, targets, taken)
+        table = table.without_codes([*self.columns.targeted, *self.columns.others])
         readable = list(table.columns)
         for column in self.columns.targeted:
             readable[column] = [np.nan if _is_error(cell) else cell for cell in readable[column]]
@@ -260,11 +265,19 @@ class Outputs:
         cell = self.table.columns[column][row]
         if not _is_whole(cell):
             return self.table.number(row, column, self.table.decimal or ".")
+        codes = self.table.missing
         if not isinstance(cell, str):
+            if codes.numbers and isinstance(cell, pd.Series):
+                return cell.mask(cell.map(codes.has_number))
+            if codes.numbers and isinstance(cell, list | tuple | np.ndarray):
+                return [np.nan if codes.has_number(item, ".") else item for item in cell]
             return cell
-        items = cell[1:-1].split("," if "," in cell else None)
+        items = [item.strip() for item in cell[1:-1].split("," if "," in cell else None)]
         values = [
-            np.nan if item.strip() == "nan" else numerals.parse(item.strip(), ".") for item in items
+            np.nan
+            if item.casefold() in {"nan", *codes.words} or codes.has_number(item, ".")
+            else numerals.parse(item, ".")
+            for item in items
         ]
         if None in values:
             raise self.table.fault(row, column, f"{shown(cell)} is not a list of numbers.")

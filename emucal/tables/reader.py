@@ -13,6 +13,7 @@ import pandas as pd
 from emucal.errors import ProblemError, suggestion
 from emucal.tables import dates, numerals
 from emucal.tables.cells import is_blank, key, shown
+from emucal.tables.codes import Codes
 from emucal.tables.files import MAX_CELLS, decode, read_bytes, sheet_rows, text_rows
 from emucal.tables.layout import (
     Headings,
@@ -27,7 +28,7 @@ from emucal.tables.table import Table
 
 MAX_BYTES = 50_000_000
 MAX_COLUMNS = 50_000
-OPTIONS = ("encoding", "decimal", "dates", "sheet", "columns")
+OPTIONS = ("encoding", "decimal", "dates", "sheet", "columns", "missing")
 
 
 def read_table(
@@ -50,12 +51,15 @@ def read_table(
     """
     options = checked_options(options)
     renames = options.get("columns", {})
+    codes = Codes.of(options.get("missing", []), None)
     if isinstance(given, pd.DataFrame):
-        table = _from_frame(given)
+        table = _from_frame(given, codes)
     elif isinstance(given, str | os.PathLike):
         source = str(Path(given))
         keys = {key(name) for name in chain(wanted, renames.values(), *paths)} - {""}
         rows, delimiter = _file_rows(Path(given), keys, options)
+        # Before the layout is judged, or a first or last point could pass for a unit or a note.
+        rows = [Row(row.number, codes.marked(row.cells)) for row in rows]
         headings, body = _parted(rows, keys, paths, across)
         body = without_footer(body, headings, {key(str(label)) for label in labels})
         if len(headings.header.filled) == 1:
@@ -67,7 +71,9 @@ def read_table(
         raise ProblemError(f"A table is a DataFrame or the path of a file, not {given!r:.60}.")
     if not len(table) and not may_be_empty:
         raise ProblemError(f"{table.source} has no rows below its header.")
-    table = replace(table, decimal=options.get("decimal"), dates=options.get("dates"))
+    table = replace(
+        table, decimal=options.get("decimal"), dates=options.get("dates"), missing=codes
+    )
     return _renamed(table, renames)
 
 
@@ -77,7 +83,7 @@ def checked_options(options: Mapping[str, Any]) -> dict[str, Any]:
     for name, value in options.items():
         if name not in OPTIONS:
             raise ProblemError(f"A table has no option `{name}`.{suggestion(name, OPTIONS)}")
-        if name != "columns" and not isinstance(value, str):
+        if name not in ("columns", "missing") and not isinstance(value, str):
             raise ProblemError(f"`{name}` must be text, not {value!r:.60}.")
     if options.get("decimal", ".") not in numerals.OTHER:
         raise ProblemError(f"`decimal` must be '.' or ',', not {options['decimal']!r}.")
@@ -95,6 +101,8 @@ def checked_options(options: Mapping[str, Any]) -> dict[str, Any]:
         isinstance(name, str) for pair in renames.items() for name in pair
     ):
         raise ProblemError('`columns` must be a dict such as {"name": "its header"}.')
+    if codes := Codes.of(options.pop("missing", []), options.get("decimal")).listed():
+        options["missing"] = codes
     return options
 
 
@@ -112,12 +120,12 @@ def _renamed(table: Table, renames: Mapping[str, str]) -> Table:
     return replace(table, header=header)
 
 
-def _from_frame(frame: pd.DataFrame) -> Table:
+def _from_frame(frame: pd.DataFrame, codes: Codes) -> Table:
     named = [name for name in frame.index.names if name is not None and name not in frame]
     labels = list(frame.index)
     frame = frame.reset_index(named) if named else frame
     columns = [
-        [cell.item() if isinstance(cell, np.number | np.bool_) else cell for cell in column]
+        codes.marked([c.item() if isinstance(c, np.number | np.bool_) else c for c in column])
         for _, column in frame.items()
     ]
     return Table("The DataFrame", [str(name).strip() for name in frame.columns], columns, labels)

@@ -8,19 +8,24 @@ import re
 import unicodedata
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 from statistics import mean, median
 from typing import Any
 
+import pandas as pd
+
 from emucal.errors import ProblemError, suggestion
+from emucal.tables import numerals
 from emucal.tables.cells import (
     ENCODING_ADVICE,
     TIME_NAMES,
+    as_limit,
     is_blank,
     is_date,
+    is_missing,
     is_text,
     is_undecoded,
     is_value,
@@ -38,6 +43,16 @@ _AGGREGATE = re.compile(
 )
 _SCALE = re.compile(r"(x ?)?(100|1?([ ,.]?000)+|1e\+?0?[369]|10\^\d)|\d{4} ?= ?100", re.I)
 _PERIODS = (*TIME_NAMES, "quarter", "season", "hour", "period", "timeperiod")
+_NUMBERED = r"s?(id|no|nr|num|number|code)?\.?"
+_REPLICATE = re.compile(
+    r"((bio|tech)(logical|nical)?|lab|sub)?"
+    rf"(rep|repl|replicate|replication|repeat|repetition|duplicate|sample|aliquot|trial){_NUMBERED}"
+)
+_REMARK = re.compile(r"(note|comment|remark|flag)s?")
+_GROUP = re.compile(
+    r"(site|station|region|place|location|plot|area|group|subject|patient|treatment|age|dose|depth"
+    rf"|lat|latitude|lon|longitude){_NUMBERED}"
+)
 
 
 def select(table: Table, where: Mapping[str, Any], *, merged: bool = False) -> Table:
@@ -154,6 +169,49 @@ def only_points(table: Table, found: Mapping[str, int], asked: Iterable[Any]) ->
             )
             warnings.warn(str(table.fault(first, None, message)), stacklevel=5)
     return table.part(rows) if len(rows) < len(table) else table
+
+
+def refuse_several_series(table: Table, time: int, times: pd.Index, used: Collection[int]) -> None:
+    """Rows may share a time as replicates, but not if another column says that they differ."""
+    by_time = defaultdict(list)
+    for row, moment in enumerate(pd.factorize(times)[0]):
+        by_time[moment].append(row)
+    repeats = [rows for rows in by_time.values() if len(rows) > 1]
+    if not repeats:
+        return
+    most = max(map(len, repeats))
+    for column, (name, cells) in enumerate(zip(table.header, table.columns, strict=True)):
+        if column in used or not _names_series(name, cells, most):
+            continue
+        for first, *rest in repeats:
+            if other := next((row for row in rest if str(cells[row]) != str(cells[first])), None):
+                raise table.fault(
+                    other,
+                    time,
+                    f"row {table.rows[first]} has the same time, and column {shown(name)} tells "
+                    "them apart. To choose a series, add to `where`, as in where = "
+                    f"{{ {quoted(name)} = {quoted(cells[first])} }}. If they are replicates of "
+                    "one series, head that column 'replicate'.",
+                )
+    if all(len({str(c[row]) for row in rows}) == 1 for rows in repeats for c in table.columns):
+        first, copy, *_ = repeats[0]
+        message = (
+            f"this is a copy of row {table.rows[first]}, and was read as a replicate. If it is "
+            "the same measurement, remove it."
+        )
+        warnings.warn(str(table.fault(copy, None, message)), stacklevel=5)
+
+
+def _names_series(name: str, cells: list[Any], most: int) -> bool:
+    """Whether it could say which series a row is of, where a time has at `most` so many rows."""
+    if _REPLICATE.fullmatch(key(name)) or _REMARK.fullmatch(key(name)):
+        return False
+    if _GROUP.fullmatch(key(name)) or key(name) in _PERIODS:
+        return True
+    filled = [str(as_limit(cell)[1]) for cell in cells if not is_missing(cell)]
+    # Numbers that name series recur, and those of another measurement seldom do.
+    recurring = len(set(filled)) <= max(most, len(filled) / 2)
+    return recurring or not all(map(numerals.is_number, filled))
 
 
 def warn_of_several_series(table: Table, found: Mapping[str, int]) -> None:

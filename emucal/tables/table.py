@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date
 from decimal import Decimal
 from functools import cached_property
@@ -17,6 +17,9 @@ from emucal.problem.labels import are_spans_of_years
 from emucal.tables import dates, numerals
 from emucal.tables.cells import (
     ENCODING_ADVICE,
+    as_limit,
+    is_blank,
+    is_limit,
     is_missing,
     is_text,
     is_undecoded,
@@ -24,6 +27,7 @@ from emucal.tables.cells import (
     quoted,
     shown,
 )
+from emucal.tables.codes import Codes
 from emucal.tables.layout import Headings
 
 _DATE_NAMES = ("date", "dates", "data", "datum", "fecha", "month")
@@ -37,6 +41,7 @@ class Table:
     rows: Sequence[Any]  # what messages call each row
     decimal: str | None = None
     dates: str | None = None
+    missing: Codes = field(default_factory=Codes)
     # Whether 1.234 has a decimal point when no other cell says so.
     points_usual: bool = True
     delimiter: str | None = None
@@ -53,6 +58,8 @@ class Table:
 
     def find(self, name: str, taken: Collection[int] = ()) -> int | None:
         """The column with this name or, failing that, with another spelling of it."""
+        if not name:
+            return self._unnamed(taken)
         alike = [i for i in self._by_key.get(key(name), []) if i not in taken]
         found = [i for i in alike if self.header[i] == name] or alike
         if len(found) > 1:
@@ -95,6 +102,8 @@ class Table:
         listed = ", ".join(shown(head) for head in self.header[:30] if head)
         if any(map(is_undecoded, self.header)):
             advice = f" {ENCODING_ADVICE}"
+        elif not self.header[0] and not all(map(is_blank, self.columns[0])):
+            advice += ' The first column has no header, so its name is "".'
         return ProblemError(
             f"{self.source} has no column {name!r}. Its header is {listed}."
             f"{suggestion(str(name), self.header)}{advice}"
@@ -109,6 +118,25 @@ class Table:
     def part(self, kept: Sequence[int]) -> "Table":
         columns = [[cells[row] for row in kept] for cells in self.columns]
         return replace(self, columns=columns, rows=[self.rows[row] for row in kept], whole=self)
+
+    def with_column(self, column: int, cells: list[Any]) -> "Table":
+        return replace(self, columns=[*self.columns[:column], cells, *self.columns[column + 1 :]])
+
+    def without_codes(self, columns: Iterable[int]) -> "Table":
+        """With NA for the `missing` numbers in these columns. Elsewhere, 99 may well be a day."""
+        if not self.missing.numbers:
+            return self
+        cleared = list(self.columns)
+        for column in columns:
+            cleared[column] = cells = [
+                "NA" if self.missing.has_number(c) and not numerals.reads_both_ways(c) else c
+                for c in self.columns[column]
+            ]
+            if any(map(self.missing.has_number, cells)):  # is -9.999 the code -9999?
+                bare = self.with_column(column, [as_limit(cell)[1] for cell in cells])
+                mark = self.decimal or bare._mark(column)
+                cleared[column] = ["NA" if self.missing.has_number(c, mark) else c for c in cells]
+        return replace(self, columns=cleared, whole=self.whole or self)
 
     def numbers(self, column: int) -> list[int | float]:
         """NaN where a value is missing. Whole numbers stay exact."""
@@ -137,9 +165,11 @@ class Table:
         raise self.fault(row, column, f"{shown(cell)} is not a number. {advice}")
 
     def times(self, column: int) -> pd.Index:
-        """Numbers or dates, with NaN or NaT where one is missing."""
+        """Numbers, durations or dates, with NaN or NaT where one is missing."""
         cells = self.columns[column]
         present = [row for row, cell in enumerate(cells) if not is_missing(cell)]
+        if present and all(dates.duration(cells[row]) is not None for row in present):
+            return pd.TimedeltaIndex([dates.duration(cell) for cell in cells])
         if not present or not self._is_dated(column, present):
             return pd.Index(self.numbers(column))
         readings: list[dict[Any, Any]] = []
@@ -165,7 +195,26 @@ class Table:
                     "`dates`: 'dmy', 'mdy' or 'ymd'.",
                 )
         self._refuse_half_converted(column, present)
-        return pd.DatetimeIndex([None if is_missing(cell) else whole[0][cell] for cell in cells])
+        moments = [None if is_missing(cell) else whole[0][cell] for cell in cells]
+        zoned = [whole[0][cells[row]].tzinfo is not None for row in present]
+        if len(set(zoned)) > 1:
+            row, other = present[zoned.index(False)], present[zoned.index(True)]
+            raise self.fault(
+                row,
+                column,
+                f"{shown(cells[row])} has no time zone, but {shown(cells[other])} (row "
+                f"{self.rows[other]}) has. Give every time its offset, or none.",
+            )
+        return dates.as_index(moments)
+
+    def periods(self, column: int) -> pd.PeriodIndex | None:
+        """The times, if all are months, or all quarters, or all weeks."""
+        found = []
+        for cell in self.columns[column]:
+            if (period := dates.period(cell, self.dates)) is None:
+                return None
+            found.append(period)
+        return pd.PeriodIndex(found) if len({period.freqstr for period in found}) == 1 else None
 
     @cached_property
     def _by_key(self) -> dict[str, list[int]]:
@@ -179,6 +228,11 @@ class Table:
     def _marks(self) -> set[str]:
         own = set(numerals.proven_marks(chain.from_iterable(self.columns)))
         return own or (self.whole._marks if self.whole is not None else own)
+
+    def _unnamed(self, taken: Collection[int]) -> int | None:
+        """The first column with no header, as pandas and R write an index."""
+        unnamed = (i for i, name in enumerate(self.header) if not name and i not in taken)
+        return next((i for i in unnamed if not all(map(is_blank, self.columns[i]))), None)
 
     def _told_apart(self, columns: list[int]) -> str:
         spellings = self.headings.spellings(columns) if self.headings else []
@@ -229,10 +283,17 @@ class Table:
             return ENCODING_ADVICE
         if str(cell).startswith("="):
             return "It is a formula with no stored value: open the file in a spreadsheet and save."
+        if is_limit(cell):
+            return "It stands for a limit, which only the values of an observed series can be."
         if isinstance(cell, date):
             return "A spreadsheet may have turned it into a date."
         if self.decimal and numerals.parse(str(cell), numerals.OTHER[self.decimal]) is not None:
             return f"The `decimal` mark was given as {self.decimal!r}."
+        if isinstance(cell, str) and is_text(cell) and not any(map(str.isdigit, cell)):
+            return (
+                f"If it marks a missing value, give missing = [{quoted(cell)}]. An observation "
+                "below a limit is not missing: write the limit, as in <0.5."
+            )
         return "Write it without units or signs such as %, or leave the cell empty."
 
     def _is_dated(self, column: int, present: list[int]) -> bool:
@@ -248,11 +309,12 @@ class Table:
                 "the one year that your model calls it. If they are months, give their format as "
                 "`dates`, such as '%Y/%m'.",
             )
-        if len(first) == 8 and first.isdigit() and first.startswith(("19", "20")):
+        named = key(self.header[column]) in _DATE_NAMES
+        if len(first) == 8 and first.isdigit() and (named or first.startswith(("19", "20"))):
             return all(dates.parse(cell, "ymd") for cell in cells)
         if not numerals.is_number(first):
             return True
-        if key(self.header[column]) in _DATE_NAMES and len(first) == 5 and first.isdigit():
+        if named and len(first) == 5 and first.isdigit():
             raise self.fault(
                 present[0],
                 column,

@@ -168,7 +168,7 @@ def test_a_header_that_is_nearly_a_time_is_pointed_out(saved):
         (GROUPS, {"column": ["Moor", "rain"]}, "no column"),
         (",,A,,B\nyear,y,z,y,z\n1990,1,2,3,4\n", {"column": ["A", "y"]}, "unclear which columns"),
         ("site,rain\nA,pending\nB,5\n", {"column": "rain"}, r'column = \["rain", "pending"\]'),
-        ("sun,rain\n<5,<10\n6,12\n", {"column": "rain"}, "'<10' is not a number"),
+        ("sun,rain\n~5,~10\n6,12\n", {"column": "rain"}, "'~10' is not a number"),
         (BARE + "lost,dry\n", {"column": "rain"}, "'lost' is not a number"),
         (LONG, {"column": "n", "time": "year"}, 'where = { "site" = "A" }'),
         (LONG, {"column": "n", "where": {"site": "C"}}, "there is 'A', 'B'"),

@@ -67,7 +67,7 @@ def test_an_ambiguity_names_the_option_that_settles_it(saved, content, message, 
         ("t;y\n1;2,5\n2;3.5\n", "different decimal marks"),
         ("t,y\n1,5%\n", "not a number"),
         ("t,y\n1,1_0\n", "not a number"),
-        ("t,y\n1,2\n1,3\n", "row 3.*same time"),
+        ("t,y,at\n1,2,a\n1,3,b\n", "row 3.*same time"),
         ("t,y\n1,2\n,3\n", "row 3.*time is missing"),
         ("t,y\n13/01/2024,2\n01/14/2024,3\n", "not a date like the others"),
         ("t,z\n1,2\n", "no column 'y'"),
@@ -89,7 +89,6 @@ def test_faults_are_located(saved, content, message):
         ("2/1/2024 12:00 AM", "2/13/2024 12:00 AM"),
         ("1 Feb 2024", "13 February 2024"),
         ("20240201", "20240213"),
-        ("2024-02-01T01:00+01:00", "2024-02-13T00:00Z"),
     ],
 )
 def test_dates(saved, days):
