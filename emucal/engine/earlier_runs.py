@@ -127,6 +127,15 @@ def add_table(
             same.pop()
         else:
             rows.append(Run(positions[i].tolist(), runs[i].params, runs[i].seed, outcomes[i]))
+    if invalid := [row for row in rows if row.outcome.status != "ok"]:
+        warnings.warn(
+            f"{len(invalid)} of {len(runs)} earlier runs lack what the targets need, as a run that "
+            "stopped early does. They are stored as invalid, and count as failed runs. In the "
+            f"first, with {invalid[0].params}: {invalid[0].outcome.error} If such runs ended "
+            "properly, fill in their remaining steps (with the last value, or 0 after an "
+            "extinction), and add the table to a new study.",
+            stacklevel=3,
+        )
     if rows:
         new = dict(enumerate(rows, ledger.last_id() + 1))
         varied = {name: value for name, value in runs[0].params.items() if name not in fixed}
@@ -370,4 +379,12 @@ def _stored_ids(ledger: Ledger) -> defaultdict[str, list[int]]:
 
 
 def _content(params: dict[str, Any], outputs: dict[str, Any] | None) -> str:
-    return dumps([params, outputs], canonical=True)
+    """Without zones, since earlier releases stored a table's times as the same instants in UTC."""
+    return dumps([params, _without_zones(outputs)], canonical=True)
+
+
+def _without_zones(stored: Any) -> Any:
+    if not isinstance(stored, dict):
+        return stored
+    dropped = ("zone", "offsets") if stored.get("__emucal__") == "index" else ()
+    return {key: _without_zones(value) for key, value in stored.items() if key not in dropped}

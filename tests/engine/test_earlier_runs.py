@@ -145,3 +145,21 @@ def test_only_runs_under_the_same_constraint_are_particles(limit, are_particles)
     grown.add_runs(first)
     particles = grown.calibrate(20, tolerance=0).posterior.particles
     assert ("earlier" in set(grown.runs.info["stage"][particles.index])) == are_particles
+
+
+def test_runs_of_a_table_that_stopped_early_are_warned_of():
+    table = pd.DataFrame({"run": [1, 1, 1, 2, 2], "x": [0.1] * 3 + [0.2] * 2, "y": 1.0})
+    table["time"] = [0, 1, 2, 0, 1]
+    made = study(targets={"y": ec.Series([1, 1], times=[0, 2], sd=1)}, simulator=None)
+    with pytest.warns(UserWarning, match=r"1 of 2 earlier runs .*stopped early.*0\.2.*fill in"):
+        assert made.add_runs(table) == 2
+    assert list(made.runs.info["status"]) == ["ok", "invalid"]
+
+
+def test_runs_stored_in_utc_are_known_again_with_their_zone():
+    utc = pd.date_range("2024-07-01", periods=2, freq="h", tz="UTC")
+    made = study(targets={"y": ec.Series([1, 2], times=utc, sd=1)}, simulator=None)
+    table = pd.DataFrame({"run": 1, "x": 0.5, "time": utc.tz_localize(None), "y": [1, 2]})
+    assert made.add_runs(table) == 1
+    assert made.add_runs(table.assign(time=utc.tz_convert("Europe/Berlin"))) == 0
+    assert made.add_runs(table.assign(time=["2024-07-01T02:00+02", "2024-07-01T02:00+01"])) == 0
