@@ -89,3 +89,21 @@ def test_arviz_summarises_every_kind_of_choice():
     means = arviz.summary(data, kind="stats")["mean"].to_dict()
     assert means == {"bait=seed": 0, "bait=fruit": 1, "wet": 1, "n": 4}
     assert set(data.posterior["bait"].to_numpy()[0]) == {"fruit"}
+
+
+def test_a_newer_distribution_is_the_prior_of_an_error_size(tmp_path):
+    def errors(prior, path=None):
+        targets = {"y": ec.Value(0.5, sd=prior)}
+        study = ec.Study(
+            lambda params, seed: {"y": params["x"]},
+            {"x": ec.Real(0, 1)},
+            targets,
+            path=path,
+            progress=False,
+        )
+        return study.abc(100, method="rejection").errors()
+
+    newer, older = NEWER["truncated"]
+    expected, path = errors(older), tmp_path / "s.emucal"
+    np.testing.assert_allclose(errors(newer, path), expected, rtol=1e-3)
+    np.testing.assert_allclose(ec.Study.open(path).posterior.errors(), expected, rtol=0.02)
