@@ -59,6 +59,8 @@ def execute(simulator: Simulator, request: Request) -> Outcome:
     except BdbQuit:
         raise  # quitting the debugger means stop, like Ctrl-C
     except (Exception, SystemExit) as error:
+        if _is_ctrl_c(error):
+            raise
         seconds = time.perf_counter() - start
         if isinstance(error, RunFailed):
             status, text = error.status, _storable(error.message)
@@ -70,6 +72,12 @@ def execute(simulator: Simulator, request: Request) -> Outcome:
         if fault is None:
             return Outcome(request.id, status, None, seconds, text)
         return Suspect(request.id, status, None, seconds, text, fault)
+
+
+def _is_ctrl_c(error: BaseException) -> bool:
+    """Whether a handler of Ctrl-C raised it. Importing dask-jobqueue sets one that exits."""
+    handler = getattr(signal.getsignal(signal.SIGINT), "__code__", None)
+    return any(frame.f_code is handler for frame, _ in traceback.walk_tb(error.__traceback__))
 
 
 def user_traceback(error: BaseException) -> str:

@@ -1,5 +1,6 @@
 import os
 import pickle
+import signal
 import sys
 import threading
 import time
@@ -176,6 +177,16 @@ def test_a_worker_killed_for_silence_is_not_blamed_on_its_run(client):
         check_not_timed_out(client, SimpleNamespace(last_worker=SimpleNamespace(address="a")))
 
 
+@pytest.fixture
+def jobqueue():
+    """Importing it makes Ctrl-C call sys.exit, which no other test should inherit."""
+    handler = signal.getsignal(signal.SIGINT)
+    import dask_jobqueue
+
+    signal.signal(signal.SIGINT, handler)
+    return dask_jobqueue
+
+
 @pytest.mark.parametrize(
     ("options", "config", "adapts", "warned"),
     [
@@ -188,16 +199,17 @@ def test_a_worker_killed_for_silence_is_not_blamed_on_its_run(client):
         ({"cores": 4}, None, True, True),
     ],
 )
-def test_jobs_that_nothing_would_replace_are_warned_of(client, options, config, adapts, warned):
+def test_jobs_that_nothing_would_replace_are_warned_of(
+    client, jobqueue, options, config, adapts, warned
+):
     import dask
-    from dask_jobqueue import SLURMCluster
 
     from emucal.runs.dask_scheduler import warn_if_jobs_end
 
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         dask.config.set({"jobqueue.slurm.processes": config}),
-        SLURMCluster(memory="1GB", scheduler_options=loopback, **options) as cluster,
+        jobqueue.SLURMCluster(memory="1GB", scheduler_options=loopback, **options) as cluster,
     ):
         if adapts:
             cluster.adapt(maximum_jobs=0, interval="1h")  # so no job is submitted

@@ -91,6 +91,20 @@ def test_the_simulator_cannot_change_a_request():
     assert batch[0].params == {"do": [1]}
 
 
+def test_ctrl_c_is_no_failed_run_where_its_handler_exits():
+    kept, usual = [], signal.signal(signal.SIGINT, lambda *_: sys.exit())
+
+    def interrupted(params, seed):
+        signal.raise_signal(signal.SIGINT)
+
+    try:
+        with pytest.raises(SystemExit), open_runner(interrupted, workers=1, timeout=None) as runner:
+            runner.run(requests("ok", "ok"), kept.append)
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    assert kept == []
+
+
 def test_ctrl_c_waits_for_the_record():
     kept = []
 
