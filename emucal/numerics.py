@@ -69,7 +69,6 @@ def with_own_settings(cls: _Class) -> _Class:
 
 
 def _wrapped(function: Callable[..., Any]) -> Callable[..., Any]:
-    @wraps(function)
     def call(*args: Any, **options: Any) -> Any:
         with own_settings():
             return function(*args, **options)
@@ -77,4 +76,4 @@ def _wrapped(function: Callable[..., Any]) -> Callable[..., Any]:
     # Warnings must still point at the user's line, and in Python 3.11 only a frame with these
     # words in its file name is left out of a `stacklevel`.
     call.__code__ = call.__code__.replace(co_filename=f"{__file__} (as importlib._bootstrap)")
-    return call
+    return wraps(function)(call)
