@@ -17,11 +17,10 @@ KERNEL = Kernel(np.array([1.0, 2.0, 5.0]), np.array([0.1, 0.5, 0.01]), 0.7)
 
 def gpytorch_covariance(a, b):
     matern = gpytorch.kernels.MaternKernel(nu=2.5, ard_num_dims=3).double()
-    linear = gpytorch.kernels.LinearKernel(ard_num_dims=3).double()
     matern.lengthscale = torch.tensor(KERNEL.lengthscales)
-    linear.variance = torch.tensor(KERNEL.slopes)
     a, b = torch.tensor(a), torch.tensor(b)
-    return (0.7 * matern(a, b).to_dense() + linear(a, b).to_dense() + 1).detach().numpy()
+    linear = a * torch.tensor(KERNEL.slopes) @ b.T
+    return (0.7 * matern(a, b).to_dense() + linear + 1).detach().numpy()
 
 
 class Reference(gpytorch.models.ExactGP):
