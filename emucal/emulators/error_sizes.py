@@ -61,34 +61,41 @@ def fit_error_mixture(
         columns = (around - centre[at]) / slope[at]
         errors = [_as_normal(node._residuals(outputs), columns) for node in grid.nodes]
 
+    reshaped = "correlation" in grid.edges  # the nodes' errors differ in more than size
     log_w, shifts, stated = grid.log_prior + grid.log_peak, [], []
     for j, own in enumerate(errors):
         shift, sd, discrepancy = np.array([0 * problem.sd, problem.sd, problem.discrepancy])
         shift[at], sd[at], discrepancy[at] = own
-        node = problem.with_errors(sd, discrepancy)
+        node = problem.at_node(name, j, grid).with_errors(sd, discrepancy)
         if left_out.columns[at].all():  # these columns have a density, and not a kernel of height 1
             log_w[j] += stated_log_det(node, 1.0 * (problem.stated == 0)) / 2
         log_w[j] += left_out.log_density(node, shift)
         shifts.append(shift @ jacobian)
         stated.append(jacobian.T @ stated_times(node, jacobian))
+        if reshaped:
+            left_out.condition(node, jacobian, shifts[-1], stated[-1])
 
-    score = log_w + [
-        np.logaddexp.reduce(log_likelihood(*node)) for node in zip(shifts, stated, strict=True)
-    ]
+    def evidence(shifts: Any, stated: Any) -> np.ndarray:
+        return np.array([logsumexp(log_likelihood(*n)) for n in zip(shifts, stated, strict=True)])
+
+    score = log_w + evidence(shifts, stated)
     # The runs crowd at the best fit, and so miss the room that large errors give the parameters.
     with_volume = score - min(problem.space.dimension / len(at), 1) * grid.log_peak
     kept = (score > score.max() - _NEGLIGIBLE) | (with_volume > with_volume.max() - _NEGLIGIBLE)
     members = np.zeros(len(kept), dtype=int)
     members[kept] = _bins(np.linalg.slogdet(np.array(stated)[kept] + np.diag(noise))[1] / 2, most)
     inside = np.where(kept & (members == np.arange(members.max() + 1)[:, None]), 0, -np.inf)
-    weights = softmax(inside + log_w, axis=1)
+    # Unlike nodes merge into one that none of them resembles, so it is given their joint evidence.
+    weights = softmax(inside + (score if reshaped else log_w), axis=1)
+    merged, totals = (
+        (weights @ shifts, np.tensordot(weights, stated, 1)),
+        logsumexp(inside + log_w, 1),
+    )
+    if reshaped:
+        totals = logsumexp(inside + score, axis=1) - evidence(*merged)
+    shares = softmax(inside + score, axis=1).sum(axis=0)
     return ErrorMixture(
-        name,
-        logsumexp(inside + log_w, axis=1) - logsumexp(log_w[kept]),
-        weights @ shifts,
-        np.tensordot(weights, stated, 1) - summaries.stated,
-        members,
-        softmax(inside + score, axis=1).sum(axis=0),
+        name, totals - logsumexp(totals), merged[0], merged[1] - summaries.stated, members, shares
     )
 
 
@@ -118,6 +125,7 @@ class _LeftOut:
     mean: np.ndarray
     loadings: np.ndarray
     own: np.ndarray
+    used: np.ndarray  # the summaries that those columns enter
 
     @classmethod
     def of(
@@ -138,18 +146,35 @@ class _LeftOut:
             loadings = np.linalg.lstsq(y - y.mean(axis=0), t - t.mean(axis=0))[0]
         rest = (t - y @ loadings)[: max(len(t) // 2, 10)]
         own = rest.var(axis=0) / max(1 - y.shape[1] / len(y), 0.25)
-        return cls(columns, rest.mean(axis=0), loadings, np.where(columns, own, 1))
+        return cls(columns, rest.mean(axis=0), loadings, np.where(columns, own, 1), used)
 
     def log_density(self, node: Problem, shift: np.ndarray) -> float:
         """Of the observation, with the summaries integrated out."""
-        vectors = np.column_stack([self.loadings.T, self.mean + shift * self.columns])
-        gram = vectors.T @ stated_solve(node, self.own, vectors)
+        gram = self._gram(node, shift)
         inner, projected = gram[:-1, :-1], gram[:-1, -1]
         squares = gram[-1, -1] - projected @ np.linalg.lstsq(inner, projected)[0]
         known = node.with_errors(node.sd * self.columns, node.discrepancy * self.columns)
         volume = np.linalg.eigvalsh(inner)
         volume = np.log(np.maximum(volume, 1e-14 * volume.max(initial=0))).sum()
         return float(-(squares + stated_log_det(known, self.own) + volume) / 2)
+
+    def condition(
+        self, node: Problem, jacobian: np.ndarray, shift: np.ndarray, stated: np.ndarray
+    ) -> None:
+        """Change the summaries' shift and covariance to those given what they leave out.
+
+        They were chosen to be independent of that, but under another correlation they are not.
+        """
+        gram, used = self._gram(node, np.zeros(len(self.mean))), jacobian[:, self.used]
+        covariance = np.linalg.pinv(gram[:-1, :-1], hermitian=True)
+        shift[self.used] = covariance @ gram[:-1, -1]
+        # The noise is counted with the summaries' own.
+        variances, axes = np.linalg.eigh(covariance - (used.T * self.own * self.columns) @ used)
+        stated[np.ix_(self.used, self.used)] = axes * variances.clip(1e-9 * variances[-1]) @ axes.T
+
+    def _gram(self, node: Problem, shift: np.ndarray) -> np.ndarray:
+        vectors = np.column_stack([self.loadings.T, self.mean + shift * self.columns])
+        return vectors.T @ stated_solve(node, self.own, vectors)
 
 
 def _as_normal(residuals: np.ndarray, columns: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:

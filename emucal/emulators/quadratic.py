@@ -96,7 +96,7 @@ def fit_quadratics(
 
     # The two are stacked: the Matérn gets the share that leaves the least residuals.
     units = np.sqrt(np.mean(residuals[close] ** 2, axis=0) + _LEAST_NOISE)
-    inputs = Inputs(*np.zeros((2, x.shape[1])), np.ones(x.shape[1])).whitened(x[:near])
+    inputs = Inputs(0 * x[0], 0 * x[0], np.ones(x.shape[1])).whitened(x[:near])
     fit = estimate(inputs(x), (y - offsets) / units, *terms, most=max(300, 4 * x.shape[1]))
     curve = Curve(fit.kernel, (y - offsets) / units, fit.levels @ terms)
     gain = residuals / units - curve.on(inputs(x)).leave_one_out()[0]

@@ -106,4 +106,7 @@ class Driver:
     def _store_problem(self) -> None:
         engine = self.engine
         engine.ledger.add_problem(engine.spec)
+        # Kept apart from the problem, so that answering the question does not start a new one.
+        told = engine.problem.targets.items()
+        engine.ledger.set(no_totals=[n for n, t in told if vars(t).get("running_total") is False])
         engine.ledger.set(parameters=engine.problem.space.spec(), seed=engine.seed)

@@ -11,6 +11,8 @@ from emucal.runs.records import decode_outputs
 from emucal.store.ledger import Ledger
 from emucal.store.queries import visible_runs
 
+_ADDED = ("pairing", "labels")  # keys of a target that stored studies may lack, the newest first
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -20,7 +22,7 @@ class Reading:
 
 class Reader:
     """Measures each run once. The verdicts of the user's code (a requirement, a metric) are
-    stored, so that the study opens without that code. So are those of labels that the stored
+    stored, so that the study opens without that code. So are those of a pairing that the stored
     problem lacks; see `continued_spec`.
     """
 
@@ -29,7 +31,7 @@ class Reader:
         self._problem_id = problem_id
         stored = ledger.problem_spec(problem_id)["targets"] if problem_id else {}
         self._keeps_verdicts = has_code or any(
-            "labels" not in spec and "labels" in problem.targets[name]._spec()
+            problem.targets[name]._spec().keys() & set(_ADDED) - spec.keys()
             for name, spec in stored.items()
         )
         self._readings: dict[int, Reading | None] = {}
@@ -90,34 +92,55 @@ class Reader:
 def continued_spec(ledger: Ledger, problem: Problem, spec: dict[str, Any]) -> dict[str, Any]:
     """The spec under which to store `problem`'s calls.
 
-    A study may have been stored without its targets' labels, and paired by position. If the labels
-    pair each of its runs the same way, it is this problem, and its calls resume. If not, its
-    results are wrong, and its runs serve a new problem, as after any change of targets.
+    A study may have been stored without its targets' labels, zones or periods. If these pair each
+    of its runs the same way, it is this problem, and its calls resume. If not, its results are
+    wrong, and its runs serve a new problem, as after any change of targets.
     """
-    bare = {
-        name: {key: value for key, value in target.items() if key != "labels"}
-        for name, target in spec["targets"].items()
-        if "labels" in target
-    }
-    former = spec | {"targets": spec["targets"] | bare}
-    if not bare or ledger.find_problem(spec) or not (stored := ledger.find_problem(former)):
+    formers = (without(spec, *_ADDED[:count]) for count in range(len(_ADDED) + 1))
+    former = next(filter(ledger.find_problem, formers), spec)
+    keys = {name: target.keys() for name, target in spec["targets"].items()}
+    bare = {name: t for name, t in former["targets"].items() if t.keys() != keys[name]}
+    if not bare:
         return spec
-    by_label, verdicts = problem.only(bare), ledger.verdicts(stored)
-    by_position = Problem(problem.space, {name: target_from_spec(t) for name, t in bare.items()})
-    for run, *_ in visible_runs(ledger):
+    now, verdicts = problem.only(bare), ledger.verdicts(ledger.find_problem(former) or 0)
+    then = Problem(problem.space, {name: target_from_spec(t) for name, t in bare.items()})
+
+    def differs(run: int) -> bool:
         outputs = decode_outputs(ledger.run(run).outcome.outputs or {})
-        if _same(_columns(by_label, outputs), _columns(by_position, outputs)):
-            continue
-        # A run made since the study was resumed was read by label, as its verdict shows.
-        if run not in verdicts or not _same(verdicts[run], _columns(problem, outputs)):
-            warnings.warn(
-                f"The results in {ledger.path} paired points by position, but the labels of run "
-                f"{run} pair them otherwise. Every run is kept and read again by its labels; a "
-                "call starts afresh from them, with its own budget.",
-                stacklevel=4,
-            )
-            return spec
-    return former
+        if _same(_columns(now, outputs), _columns(then, outputs)):
+            return False
+        # A run made since the study was resumed was paired as now, as its verdict shows.
+        return run not in verdicts or not _same(verdicts[run], _columns(problem, outputs))
+
+    if not all(_same(c.rho, then.correlations[name].rho) for name, c in now.correlations.items()):
+        how = "took a `correlation` in steps, where for dates it is in days"
+    elif run := next((run for run, *_ in visible_runs(ledger) if differs(run)), None):
+        how = f"paired points otherwise than the times or labels of run {run} say"
+        if any(_has_zone(spec["targets"][name]) for name in bare):
+            how += " (if a program's table gave the zone, its times were stored in UTC without it, "
+            how += "and cannot be read again: use another path)"
+    else:
+        return former
+    warnings.warn(
+        f"The results in {ledger.path} {how}. Every run is kept and read again; a call starts "
+        "afresh from them, with its own budget.",
+        stacklevel=4,
+    )
+    return spec
+
+
+def _has_zone(target: dict[str, Any]) -> bool:
+    dates = target.get("pairing", {}).get("dates")
+    return isinstance(dates, dict) and any(dates["offset"])
+
+
+def without(spec: dict[str, Any], *keys: str) -> dict[str, Any]:
+    """A problem's spec, less these keys of its targets."""
+    targets = {
+        name: {key: value for key, value in target.items() if key not in keys}
+        for name, target in spec["targets"].items()
+    }
+    return spec | {"targets": targets}
 
 
 def _columns(problem: Problem, outputs: dict[str, Any]) -> np.ndarray | None:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from fractions import Fraction
+from itertools import islice
 from math import isclose, isfinite
 from typing import Any
 
@@ -20,6 +21,7 @@ SEED_IGNORED = (
 )
 LEAST_BUDGET = 50  # for a seed check, which takes about two runs
 _ROUNDING = 1e-6  # threads may add the same numbers in another order
+_BESIDE_CHANGE = 1e-4  # the same, as a share of what other parameters change
 _FOR_COUNTS = 4  # replicates that must agree where two runs can do so by chance
 _TO_REUSE = 12  # the same, before a stored run stands in for a new one
 
@@ -105,11 +107,20 @@ class Replicates:
         if seed == runs[0].seed:
             self.repeated = True
             self.unrepeatable = self.unrepeatable or (None if same else (first, other))
-        elif same:
+        elif same and self._is_rounding(np.array(x), np.array(y), names):
             self._agreed[dumps(x)].append(first)
             self._coarse |= len(set(x)) < 10 and all(map(_is_ratio_of_counts, x))
         else:
             self.seed_matters = True
+
+    def _is_rounding(self, x: np.ndarray, y: np.ndarray, names: list[str]) -> bool:
+        """Noise on a large offset, as on a date, shows only beside what the parameters change."""
+        others = (self._ledger.run(run).outcome.outputs or {} for run in self._first.values())
+        rows = [_numbers([outputs.get(name) for name in names]) for outputs in islice(others, 5)]
+        change = np.max(
+            [np.abs(row - x) for row in [x.tolist(), *rows] if len(row) == len(x)], axis=0
+        )
+        return not (np.abs(x - y) > _BESIDE_CHANGE * change + 1e-12 * np.abs(x)).any()
 
 
 def _is_ratio_of_counts(value: float) -> bool:

@@ -7,7 +7,8 @@ from emucal.problem.problem import Problem
 
 REMEDY = (
     "If so, give the change in each step instead, in both the data and the model's output "
-    "(numpy.diff), or use a Series with a `discrepancy` and its `correlation`."
+    "(numpy.diff), or use a Series with a `discrepancy` and its `correlation`. If not, give the "
+    "target running_total=False (running_total = false in a study file)."
 )
 
 _FEWEST = 8  # points, after any leading zeros
@@ -28,7 +29,7 @@ def question(name: str) -> str:
 def only_rises(problem: Problem, name: str) -> bool:
     """Whether it has a total's shape. Once nothing fits, that is reason enough to ask."""
     target = problem.targets[name]
-    if target._grid is None or target._correlated:
+    if not target._may_be_total:
         return False
     y = np.trim_zeros(problem.as_read(name, problem.low), "f")
     if len(y) < _FEWEST:

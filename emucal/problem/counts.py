@@ -1,21 +1,25 @@
 """The Counts target: observed counts, of which the simulator gives the expectation."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import betaln, digamma, gammaln, xlog1py, xlogy
 
 from emucal.errors import ProblemError
 from emucal.problem.containers import as_numbers
-from emucal.problem.labels import Labels, aligned, from_dict, labels_of
+from emucal.problem.labels import labels_of
 from emucal.problem.likelihood import Likelihood
-from emucal.problem.series import Series
+from emucal.problem.schedule import aligned, pairing_spec, restored, stored_arguments
+from emucal.problem.series import Series, one_column
 from emucal.problem.targets import Grid, error_size
 from emucal.problem.validation import set_fields
 
 MAX_COUNT = 10**12
+_AS_FOR_A_SERIES = ("times", "aggregate", "interpolate", "running_total")
 # An expectation of 0 where cases were seen counts as this. The run is then as good as impossible,
 # and yet its other points still teach the emulators.
 _LEAST_EXPECTED = 1e-9
@@ -30,34 +34,41 @@ class Counts(Likelihood):
     The simulator's output m is their expectation. They are Poisson or, with a `dispersion` k,
     negative binomial with the variance m + m²/k. With `trials`, the output is a probability, and
     they are binomial or, with a `dispersion`, beta-binomial of that concentration. A prior in
-    place of the `dispersion` has it inferred. `times` and labels are as for a `Series`.
+    place of the `dispersion` has it inferred. The other arguments, and labels, are as for a
+    `Series`.
     """
 
     _usage = "Counts(values)"
-    _sizes_are_linear = True  # nearly, around the fitted counts
 
     values: Any
     _: KW_ONLY
     dispersion: Any = None
     trials: Any = None
     times: Any = None
+    aggregate: str | None = None
+    interpolate: str = "linear"
+    running_total: bool | None = None
     _series: Series | None = field(init=False, repr=False)
     _peaks: dict[float, np.ndarray] = field(init=False, repr=False, default_factory=dict)
 
     def __post_init__(self) -> None:
-        given = from_dict(self.values)
+        given = one_column(self.values)
         values = _whole_numbers(given, "count")
-        if values.ndim == 0 and self.times is not None:
+        options = {name: getattr(self, name) for name in _AS_FOR_A_SERIES}
+        if values.ndim == 0 and (self.times is not None or self.aggregate):
             raise ProblemError("One count has no `times`. Give a list of counts, one a time.")
         if values.ndim == 0 and np.isnan(values):
             raise ProblemError("The count is NaN; it must be a number.")
         try:
-            series = Series(values, times=self.times) if values.ndim else None
+            labelled = given if isinstance(given, pd.Series) else values
+            series = Series(labelled, sd=1, **options) if values.ndim else None
         except ProblemError as error:
             raise ProblemError(str(error).replace("Series", "series of Counts")) from None
         trials, dispersion, labels = self.trials, self.dispersion, labels_of(given)
-        if series and self.times is None:
-            series._label(labels)
+        if trials is not None and self.aggregate == "sum":
+            raise ProblemError(
+                'With `trials` the output is a probability, which has no sum. Use aggregate="mean".'
+            )
         if trials is not None:
             trials = _checked_trials(values, aligned(labels, trials, ~np.isnan(values), "trials"))
         if dispersion is not None:
@@ -74,6 +85,18 @@ class Counts(Likelihood):
     @property
     def _grid(self) -> Grid | None:
         return self._series._grid if self._series else None
+
+    @property
+    def _sizes_are_linear(self) -> bool:
+        return True  # nearly, around the fitted counts
+
+    @property
+    def _span(self) -> float:
+        return self._series._span if self._series else 0.0
+
+    @property
+    def _may_be_total(self) -> bool:
+        return bool(self._series and self._series._may_be_total)
 
     def _measure(self, output: Any) -> np.ndarray:
         read = self._series._measure(output) if self._series else super()._measure(output)
@@ -148,20 +171,24 @@ class Counts(Likelihood):
         return values[self._series._present] if self._series else values.reshape(1)
 
     def _spec(self) -> dict[str, Any]:
-        series = self._series._spec() if self._series else {}
+        paired = pairing_spec(self._series._pairing, False) if self._series else {"times": None}
         return {
             "kind": "Counts",
             "values": self.values.tolist(),
             "dispersion": self._size_spec("dispersion"),
             "trials": None if self.trials is None else self.trials.tolist(),
-            "times": series.get("times"),
-        } | ({"labels": series["labels"]} if "labels" in series else {})
+        } | paired
+
+    def _arguments(self) -> dict[str, Any]:
+        times = self._series._arguments()["times"] if self._series else None
+        return super()._arguments() | {"times": times}
 
     @classmethod
     def _from_spec(cls, spec: Mapping[str, Any]) -> "Counts":
-        counts = cls(**{key: spec[key] for key in spec.keys() - {"kind", "labels"}})
-        if counts._series and "labels" in spec:
-            counts._series._label(Labels(**spec["labels"]))
+        with warnings.catch_warnings(action="ignore"):  # they were given when it was made
+            counts = cls(**stored_arguments(spec))
+        if counts._series:
+            counts._series._pair(restored(counts._series._pairing, spec))
         return counts
 
 

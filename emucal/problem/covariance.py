@@ -58,8 +58,8 @@ def stated_times(problem: Problem, vectors: np.ndarray) -> np.ndarray:
     """S @ vectors, where S is the covariance of the stated errors. `vectors` is (columns, k)."""
     result = problem.stated[:, None] ** 2 * vectors
     for name, at in problem.columns.items():
-        if (target := problem.targets[name])._correlated:
-            result[at] = target._stated_times(problem.sd[at], problem.discrepancy[at], vectors[at])
+        if correlation := problem.correlations.get(name):
+            result[at] = correlation.times(problem.sd[at], problem.discrepancy[at], vectors[at])
     return result
 
 
@@ -67,18 +67,18 @@ def stated_solve(problem: Problem, extra: np.ndarray, vectors: np.ndarray) -> np
     """(S + diag(extra))⁻¹ @ vectors. Every diagonal entry of the sum must be positive."""
     result = vectors / (problem.stated**2 + extra)[:, None]
     for name, at in problem.columns.items():
-        if (target := problem.targets[name])._correlated:
+        if correlation := problem.correlations.get(name):
             sd, discrepancy = problem.sd[at], problem.discrepancy[at]
-            result[at] = target._stated_solve(sd, discrepancy, extra[at], vectors[at])
+            result[at] = correlation.solve(sd, discrepancy, extra[at], vectors[at])
     return result
 
 
 def stated_log_det(problem: Problem, extra: np.ndarray) -> float:
-    """log det(S + diag(extra)), up to a term that no error size changes."""
+    """log det(S + diag(extra))."""
     parts = np.log(problem.stated**2 + extra)
     for name, at in problem.columns.items():
-        if (target := problem.targets[name])._correlated:
-            whole = target._stated_log_det(problem.sd[at], problem.discrepancy[at], extra[at])
+        if correlation := problem.correlations.get(name):
+            whole = correlation.log_det(problem.sd[at], problem.discrepancy[at], extra[at])
             parts[at] = whole / len(at)
     return float(parts.sum())
 

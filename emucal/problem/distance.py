@@ -2,7 +2,8 @@
 
 import copy
 import inspect
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,14 +15,16 @@ from emucal.problem.containers import standard_container
 from emucal.problem.labels import Labels, is_default
 from emucal.problem.metrics import (
     METRICS,
+    POINTWISE,
     Metric,
     as_metric,
     check_observed,
     ensemble_variance,
     score,
 )
-from emucal.problem.pairing import clock_of, numbers
+from emucal.problem.points import IN_UTC, numbers, paired, times_of
 from emucal.problem.targets import Columns, Target, error_size
+from emucal.problem.times import Times, as_dates, zone_of
 from emucal.problem.validation import number, set_fields
 
 
@@ -108,6 +111,13 @@ class Distance(Target):
         except ValueError as error:
             raise ValueError(f"cannot be scored. {str(error).removesuffix('.')}") from None
 
+    def _compared(self, output: Any) -> int | None:
+        """How many observed points a good run is scored at, if that can vary."""
+        if self.metric not in POINTWISE or not any(map(times_of, _pandas_parts(self.observed))):
+            return None
+        with warnings.catch_warnings(action="ignore"):
+            return len(paired(output, self.observed)[0])
+
     def _pairwise_variance(self, outputs: list[Any]) -> float:
         """The variance of the metric between pairs of these replicates, which are good runs.
 
@@ -135,6 +145,9 @@ class Distance(Target):
             "threshold": self.threshold,
             "discrepancy": self._size_spec("discrepancy"),
         }
+        timed = [part for part in _pandas_parts(self.observed) if times_of(part)]
+        if timed and not self._has_code and IN_UTC not in timed[0].attrs:
+            spec["pairing"] = {"dates": [_dates_spec(part.index) for part in timed]}
         return spec | {"labels": True} if _has_labelled_ranges(self.metric, self.observed) else spec
 
     def _arguments(self) -> dict[str, Any]:
@@ -147,7 +160,38 @@ class Distance(Target):
         observed = _from_data(spec["observed"])
         if _has_labelled_ranges(metric, observed) and "labels" not in spec:
             observed = observed.reset_index(drop=True)  # it was stored to be paired by position
-        return cls(observed, metric, spec["threshold"], spec["discrepancy"])
+        target = cls(observed, metric, spec["threshold"], spec["discrepancy"])
+        for i, part in enumerate(filter(times_of, _pandas_parts(target.observed))):
+            if "pairing" not in spec:
+                part.attrs[IN_UTC] = True
+            elif dates := spec["pairing"]["dates"][i]:
+                part.index = _dates_index(dates)
+        return target
+
+
+def _pandas_parts(observed: Any) -> Iterator[pd.Series | pd.DataFrame]:
+    if isinstance(observed, Mapping):
+        for part in observed.values():
+            yield from _pandas_parts(part)
+    elif isinstance(observed, pd.Series | pd.DataFrame):
+        yield observed
+
+
+def _dates_spec(index: pd.Index) -> dict[str, Any] | None:
+    """The zones and periods that the stored observation lacks. Text has kept its own."""
+    times = Times.of(index)
+    if not times.dated or index.inferred_type == "string":
+        return None
+    return times.spec() | {"period": index.freqstr if isinstance(index, pd.PeriodIndex) else None}
+
+
+def _dates_index(spec: dict[str, Any]) -> pd.Index:
+    times = Times.from_spec(spec)
+    local = as_dates(times.local)
+    if not times.zoned:
+        return local.to_period(spec["period"]) if spec["period"] else local
+    zones = map(zone_of, times.offset)
+    return pd.Index([time.tz_localize(zone) for time, zone in zip(local, zones, strict=True)])
 
 
 def _has_labelled_ranges(metric: Any, observed: Any) -> bool:
@@ -217,15 +261,15 @@ def _from_data(data: Any) -> Any:
 
 
 def _index_data(observed: pd.Series | pd.DataFrame) -> dict[str, Any]:
-    index, clock = observed.index, clock_of(observed)
-    if clock is None or index.inferred_type == "string":
+    index, times = observed.index, times_of(observed)
+    if times is None or index.inferred_type == "string":
         levels = Labels.of(index).levels
         return {"index": levels[0] if len(levels) == 1 else list(zip(*levels, strict=True))}
-    if not np.isfinite(clock[0]).all():
+    if not times.complete:
         raise ValueError("A time in the index of `observed` is missing.")
-    if not clock[1]:
-        return {"index": clock[0].tolist()}
-    index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+    if not times.dated:
+        return {"index": times.local.tolist()}
+    index = as_dates(times.local) if times.length.any() else index
     return {"dates": [date.isoformat() for date in pd.to_datetime(index, utc=True)]}
 
 

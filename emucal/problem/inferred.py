@@ -19,7 +19,7 @@ _MOST_AXES = 10  # as many as the waves emulate of a series
 def nodes(problem: Problem, name: str) -> Iterator[Problem]:
     """The problem of this one target, with the errors of each node of its grid."""
     grid, alone = problem.inferred[name], problem.only([name])
-    return map(alone.with_errors, grid.sd, grid.discrepancy)
+    return (alone.at_node(name, j, grid) for j in range(len(grid.nodes)))
 
 
 def log_terms(
@@ -35,7 +35,7 @@ def log_terms(
     heights, distances = grid.log_prior + grid.log_peak, np.zeros((len(grid.nodes), len(values)))
     for j, node in enumerate(nodes(problem, name)):
         if grid.residual_ratio is not None and outputs is not None:
-            gaps = grid.nodes[j]._residuals(outputs) * grid.residual_ratio[j]
+            gaps = node.gap(grid.nodes[j]._residuals(outputs)) * grid.residual_ratio[j]
         distances[j], log_widening = mahalanobis(node, gaps, scale)
         heights[j] -= log_widening / 2 * (node.low == node.high).all()
     return (heights - logsumexp(heights))[:, None] - distances / 2
@@ -46,11 +46,9 @@ def at_quantile(problem: Problem, masses: Mapping[str, np.ndarray], level: float
 
     `masses` are those of each grid's nodes.
     """
-    sd, discrepancy = problem.sd.copy(), problem.discrepancy.copy()
     for name, grid in problem.inferred.items():
-        node, at = grid.quantile(masses[name], level), problem.columns[name]
-        sd[at], discrepancy[at] = grid.sd[node], grid.discrepancy[node]
-    return problem.with_errors(sd, discrepancy) if problem.inferred else problem
+        problem = problem.at_node(name, grid.quantile(masses[name], level), grid)
+    return problem
 
 
 def at_typical(problem: Problem, values: np.ndarray) -> Problem:

@@ -1,7 +1,5 @@
 """The base of targets whose error is not normal. Their columns are signed deviance residuals."""
 
-from typing import ClassVar
-
 import numpy as np
 
 from emucal.errors import ProblemError
@@ -15,7 +13,9 @@ class Likelihood(Target):
     an sd of 1. The normal kernel exp(-r² / 2) is then the likelihood, up to a constant.
     """
 
-    _sizes_are_linear: ClassVar[bool] = False  # not in heavy tails, for one
+    @property
+    def _sizes_are_linear(self) -> bool:
+        return False  # not in heavy tails, for one
 
     @property
     def _best(self) -> np.ndarray | float:

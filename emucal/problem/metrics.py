@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist, pdist
 
 from emucal.errors import ProblemError, suggestion
 from emucal.problem.labels import as_series, same_index
-from emucal.problem.pairing import by_label, by_name, finite, in_order, numbers, paired, points
+from emucal.problem.points import by_label, by_name, finite, in_order, numbers, paired, points
 from emucal.problem.validation import number, scalar
 
 Metric = Callable[[Any, Any], float]
@@ -44,6 +44,26 @@ def mase(simulated: Any, observed: Any) -> float:
     return float(np.abs(ours - theirs).mean() / _mean_step(observed))
 
 
+def nse(simulated: Any, observed: Any) -> float:
+    """1 − the Nash-Sutcliffe efficiency: Σ (simulated − observed)² / Σ (observed − its mean)²."""
+    ours, theirs, _ = paired(simulated, observed)
+    if not np.ptp(theirs):
+        raise ValueError("`observed` never changes, so nse has no unit.")
+    return float(np.mean((ours - theirs) ** 2) / theirs.var())
+
+
+def kge(simulated: Any, observed: Any) -> float:
+    """1 − the Kling-Gupta efficiency: how far the correlation and the ratios of the sds and of the
+    means are from 1 (Gupta et al. 2009). A flat run has a correlation of 0.
+    """
+    ours, theirs, _ = paired(simulated, observed)
+    if not np.ptp(theirs) or abs(theirs.mean()) < 1e-12 * theirs.std():
+        raise ValueError("`observed` never changes or has a mean of 0, so kge has no unit.")
+    correlation = np.corrcoef(ours, theirs)[0, 1] if np.ptp(ours) else 0.0
+    parts = correlation, ours.std() / theirs.std(), ours.mean() / theirs.mean()
+    return float(np.linalg.norm(np.subtract(parts, 1)))
+
+
 def range_error(simulated: Any, observed: Any) -> float:
     """Σ ((middle − y) / middle)² over the values y that lie outside their ranges.
 
@@ -55,7 +75,7 @@ def range_error(simulated: Any, observed: Any) -> float:
         parts = [numbers(ours, "simulated").ravel() for ours, _ in by_name(simulated, observed)]
         simulated = np.concatenate(parts)
     elif isinstance(observed, pd.DataFrame) and (series := as_series(simulated)) is not None:
-        simulated = by_label(series, observed.index, ~np.isnan(low), or_position=True)
+        simulated = by_label(series, observed.index, ~np.isnan(low))
     y = numbers(simulated, "simulated")
     if y.size != low.size or y.squeeze().ndim > 1:
         raise ValueError(f"`simulated` has the shape {y.shape}, for {low.size} observed ranges.")
@@ -129,15 +149,15 @@ def mmd(simulated: Any, observed: Any, *, bandwidth: float | None = None) -> flo
     blocks = [slice(start, start + _BLOCK) for start in range(0, len(x), _BLOCK)]
     for i, a in enumerate(blocks):
         for b in blocks[i:]:
-            kernel = np.exp(-0.5 * cdist(x[a], x[b], "sqeuclidean"))
-            total += (1 if a == b else 2) * w[a] @ kernel @ w[b]
+            with np.errstate(under="ignore"):
+                kernel = np.exp(-0.5 * cdist(x[a], x[b], "sqeuclidean"))
+                total += (1 if a == b else 2) * w[a] @ kernel @ w[b]
     return float(np.sqrt(max(total, 0)))
 
 
-METRICS: dict[str, Metric] = {
-    metric.__name__: metric
-    for metric in (absolute, euclidean, rmse, mase, range_error, proportional, frechet, mmd)
-}
+_NAMED = (absolute, euclidean, rmse, mase, nse, kge, proportional, range_error, frechet, mmd)
+POINTWISE = [metric.__name__ for metric in _NAMED[:7]]
+METRICS: dict[str, Metric] = {metric.__name__: metric for metric in _NAMED}
 
 
 def ensemble_variance(

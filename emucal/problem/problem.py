@@ -40,6 +40,7 @@ class Problem:
             np.concatenate([getattr(part, field) for part in parts])
             for field in ("low", "high", "sd", "discrepancy")
         )
+        self.correlations = {n: c for n, t in self.targets.items() if (c := t._correlation)}
         ends = np.cumsum([len(part.low) for part in parts])
         self.columns = dict(
             zip(self.targets, np.split(np.arange(ends[-1]), ends[:-1]), strict=True)
@@ -95,6 +96,15 @@ class Problem:
     def with_errors(self, sd: np.ndarray, discrepancy: np.ndarray) -> "Problem":
         other = copy(self)
         other.sd, other.discrepancy, other.stated = sd, discrepancy, np.hypot(sd, discrepancy)
+        return other
+
+    def at_node(self, name: str, node: int, grid: SizeGrid) -> "Problem":
+        """With the errors that this node of a target's grid has."""
+        sd, discrepancy, at = self.sd.copy(), self.discrepancy.copy(), self.columns[name]
+        sd[at], discrepancy[at] = grid.sd[node], grid.discrepancy[node]
+        other = self.with_errors(sd, discrepancy)
+        if name in self.correlations and (correlation := grid.nodes[node]._correlation):
+            other.correlations = self.correlations | {name: correlation}
         return other
 
     def only(self, names: Iterable[str]) -> "Problem":

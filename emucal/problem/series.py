@@ -2,22 +2,26 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import cholesky_banded, solve_banded
 
 from emucal.errors import ProblemError
-from emucal.problem.containers import as_numbers, bounded, standard_container
-from emucal.problem.labels import (
-    Labels,
+from emucal.problem import censoring
+from emucal.problem.containers import are_times, as_numbers, standard_container
+from emucal.problem.correlated import Correlation
+from emucal.problem.labels import Labels, as_series, from_dict, labels_of
+from emucal.problem.pairing import Pairing
+from emucal.problem.schedule import (
     aligned,
-    are_spans_of_years,
-    as_series,
-    from_dict,
-    labels_of,
+    clock_of,
+    pairing_of,
+    pairing_spec,
+    restored,
+    stored_arguments,
+    warn,
 )
 from emucal.problem.targets import (
     NO_LOG,
@@ -29,8 +33,10 @@ from emucal.problem.targets import (
     log_ratio,
     refuse_percentages,
 )
-from emucal.problem.times import as_clock
-from emucal.problem.validation import flag, number, set_fields
+from emucal.problem.times import as_dates
+from emucal.problem.validation import flag, set_fields
+
+_SIZES = ("sd", "discrepancy")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +45,16 @@ class Series(Target):
 
     `sd` and `discrepancy` are scalars, one a point, or the prior of one size to infer. With `log`
     they are on the log scale. The discrepancies of two points Δt apart have the correlation
-    exp(-Δt / `correlation`), with Δt in steps, in the units of `times`, or in days for dates.
-    With `times`, the simulator returns a `pandas.Series`, which is interpolated to them.
-    Without, `values` and an output that both have labels (an index, or a dict's keys) are paired
-    by those.
+    exp(-Δt / `correlation`), with Δt in steps, in the units of `times`, or in days for dates. A
+    prior has that length inferred.
+
+    With `times`, the simulator returns a `pandas.Series`, which is interpolated to them or, with
+    `interpolate="previous"`, held. With `aggregate`, a point is the "sum" or the "mean" of its
+    steps since the time before. Without `times`, `values` and an output that both have labels (an
+    index, or a dict's keys) are paired by those.
+
+    Where `below` or `above` is true, the value is a limit, beyond which the measurement lay.
+    `running_total=False` says that a series which only grows is no running total.
     """
 
     _usage = "Series(values)"
@@ -50,180 +62,257 @@ class Series(Target):
     values: Any
     sd: Any = 0
     discrepancy: Any = 0
-    correlation: float = 0
+    correlation: Any = 0
     times: Any = None
     log: bool = False
+    _: KW_ONLY
+    aggregate: str | None = None
+    interpolate: str = "linear"
+    below: Any = None
+    above: Any = None
+    running_total: bool | None = None
+    _pairing: Pairing = field(init=False, repr=False)
+    _all_clock: np.ndarray = field(init=False, repr=False)
+    _dated: bool = field(init=False, repr=False)
+    _in_days: bool = field(init=False, repr=False)  # whether the values were durations or dates
 
     def __post_init__(self) -> None:
-        given = from_dict(self.values)
-        try:
-            values = as_numbers(given).copy()
-        except ValueError as error:
-            raise ProblemError(f"The target Series {error}.") from None
-        if values.ndim != 1:
-            raise ProblemError(f"A Series takes one row of numbers, not the shape {values.shape}.")
-        if np.isinf(values).any():
-            raise ProblemError(f"Point {np.isinf(values).argmax()} of the Series is infinite.")
-        present = ~np.isnan(values)
-        if not present.any():
-            raise ProblemError("The target Series has no value that is not NaN.")
-        if flag(self.log, "log") and (values <= 0).any():
-            at = (values <= 0).argmax()
-            raise ProblemError(f"Point {at} of the Series is {values[at]:g}, {NO_LOG}.")
-        clock, dated = np.arange(len(values), dtype=float), False
-        if self.times is not None:
-            clock, dated = _checked_times(self.times, len(values))
-        labels = labels_of(given)
+        given = one_column(self.values)
+        values = _checked_values(given, flag(self.log, "log"))
+        present, labels, length = ~np.isnan(values), labels_of(given), self.correlation
+        length = float(as_numbers(length)) if are_times(length) else length
         set_fields(
             self,
             values=values,
             sd=_per_point(self.sd, present, labels, "sd"),
             discrepancy=_per_point(self.discrepancy, present, labels, "discrepancy"),
-            correlation=number(self.correlation, "A Series' correlation", least=0),
+            correlation=error_size(length, "A Series' correlation", "Real(1, 100, log=True)"),
             log=bool(self.log),
-            _all_clock=clock,
-            _dated=dated,
+            below=_mask(self.below, present, labels, "below"),
+            above=_mask(self.above, present, labels, "above"),
+            _in_days=are_times(given),
         )
+        if self.running_total is not None and flag(self.running_total, "running_total"):
+            raise ProblemError(
+                "The errors of a running total carry over from point to point. Give the change in "
+                "each step instead, in both the data and the model's output (numpy.diff)."
+            )
         if self.log:
             refuse_percentages(self)
-        self._label(labels if self.times is None else None)
+        self._pair(pairing_of(given, present, self.times, self.aggregate, self.interpolate))
+        self._check_errors()
+        if self._correlated:
+            self._check_correlation()
 
-    def _label(self, labels: Labels | None) -> None:
-        set_fields(self, _labels=labels)
-        # Errors are correlated between neighbours in time, in whatever order they were listed.
-        if labels and self.correlation and (ranks := labels.ranks_in_time()) is not None:
-            set_fields(self, _all_clock=ranks)
+    def _pair(self, pairing: Pairing) -> None:
+        clock, dated = clock_of(pairing, bool(self.correlation))
+        set_fields(self, _pairing=pairing, _all_clock=clock, _dated=dated)
+
+    def _check_errors(self) -> None:
+        sd, discrepancy = (self._at_points(name) for name in _SIZES)
+        if self.below is not None and self.above is not None and (self.below & self.above).any():
+            at = (self.below & self.above).argmax()
+            raise ProblemError(f"Point {at} of the Series is both `below` and `above` its value.")
+        if (bare := (self._limits != 0) & (sd + discrepancy == 0)).any():
+            raise ProblemError(
+                f"Point {self._present[bare.argmax()]} of the Series is a limit, but has no error. "
+                "How likely a measurement is to fall beyond a limit depends on that, so state an "
+                "`sd`, or a prior for it. For a sharp limit on one output, use an Interval."
+            )
+        if self._limits.any() and self._correlated:
+            raise ProblemError(
+                "A Series with limits (`below`, `above`) cannot have a `correlation` too. Leave "
+                "that out, and thin the series to points that are far enough apart."
+            )
+        own = sd if self._correlated else sd + discrepancy  # a correlated one is shared
+        exact = (own == 0) & (self._grid.timed or self._dated)
+        if (twice := (np.diff(self._clock) == 0) & exact[1:] & exact[:-1]).any():
+            raise ProblemError(
+                f"The Series has the time {self._point_labels[twice.argmax()]} twice. If these are "
+                "replicate measurements, state their `sd`."
+            )
+
+    def _check_correlation(self) -> None:
+        if not self._at_points("discrepancy").any():
+            idle = (
+                "A Series' `correlation` is that of its `discrepancy`, and this one has none. "
+                "State the part of the error that lasts as `discrepancy`, and not as `sd`."
+            )
+            if "correlation" in self._priors:
+                raise ProblemError(idle)
+            return warn(idle)
+        length, steps = self.correlation, np.diff(np.unique(self._clock))
+        longest = length._values(np.array(0.99)) if "correlation" in self._priors else length
+        if self._dated and len(steps) and longest < steps.min() / 2:
+            warn(
+                f"For dates, a `correlation` is in days. These points are {steps.min():g} days "
+                "apart or more, so this one leaves their errors as good as independent."
+            )
+        labels = None if self._grid.timed or self._dated else self._pairing.labels
+        if labels and labels.times and (np.diff(np.sort(labels.times.local)) != 1).any():
+            warn(
+                "Without `times`, a `correlation` is in steps from one point to the next, whatever "
+                "their labels. To have it in the labels' units, give those as `times`. If steps "
+                "are meant, and the output has the same points, pass the values as `.to_numpy()`."
+            )
 
     @property
     def _present(self) -> np.ndarray:
         """The points that are not missing, in order of time."""
-        order = np.argsort(vars(self)["_all_clock"])
+        order = np.argsort(self._all_clock, kind="stable")
         return order[~np.isnan(self.values[order])]
 
     @property
     def _clock(self) -> np.ndarray:
-        return vars(self)["_all_clock"][self._present]
+        return self._all_clock[self._present]
 
     @property
     def _grid(self) -> Grid:
-        return Grid(self._clock, self.times is not None, vars(self)["_dated"])
+        return Grid(self._clock, self._pairing.times is not None, self._dated)
+
+    @property
+    def _span(self) -> float:
+        return float(np.ptp(clock_of(self._pairing, True)[0][self._present]))
 
     @property
     def _point_labels(self) -> list[str]:
-        if vars(self)["_dated"]:
-            dates = pd.to_datetime(self._clock, unit="D").round("ms")
-            return [date.isoformat().removesuffix("T00:00:00") for date in dates]
-        if self.times is not None:
-            return [f"{time:.12g}" for time in self._clock]
-        levels = labels.levels if (labels := vars(self)["_labels"]) else [range(len(self.values))]
-        return [", ".join(str(level[at]) for level in levels) for at in self._present]
-
-    def _columns(self) -> Columns:
-        at = self._present
-        match = np.zeros(len(at)) if self.log else self.values[at]
-        sizes = (self._size(name) * np.ones(len(self.values)) for name in ("sd", "discrepancy"))
-        return Columns(match, match, *(size[at] for size in sizes))
-
-    def _residuals(self, outputs: np.ndarray) -> np.ndarray:
-        return log_ratio(outputs, self.values[self._present]) if self.log else outputs
-
-    def _outputs(self, columns: np.ndarray) -> np.ndarray:
-        return self.values[self._present] * np.exp(columns) if self.log else columns
+        if self._pairing.times is None:
+            labels = self._pairing.labels
+            levels = labels.levels if labels else [range(len(self.values))]
+            return [", ".join(str(level[at]) for level in levels) for at in self._present]
+        if self._dated:
+            return [date.isoformat().removesuffix("T00:00:00") for date in as_dates(self._clock)]
+        return [f"{time:.12g}" for time in self._clock]
 
     def _measure(self, output: Any) -> np.ndarray:
         _warn_if_it_ordered_the_rows(output)
-        if self.times is not None:
-            output = from_dict(output)
-        elif labels := vars(self)["_labels"]:
-            output = labels.pair(output, ~np.isnan(self.values), "the simulator's output")
-        values = as_numbers(output)
-        if self.times is None:
-            if values.size != len(self.values) or values.squeeze().ndim > 1:
-                unlabelled = labels and not labels.default and as_series(output) is not None
-                raise ValueError(
-                    f"has the shape {values.shape} where the target has {len(self.values)} points"
-                    + (
-                        ". Its index 0, 1, 2… is no label; if those are times, give `times`"
-                        if unlabelled
-                        else ""
-                    )
-                )
-            return values.ravel()[self._present]
-        output, values = as_series(output), values.ravel()
-        if output is None or output.empty:
-            raise ValueError("must be a pandas.Series indexed by time, as the target has `times`")
-        if output.index.nlevels > 1:
-            raise ValueError(
-                f"is indexed by {list(output.index.names)}, where the target's `times` need one "
-                "row for each time. Select or sum the rows, and index them by time alone"
+        if not self._in_days and isinstance(output, pd.Series) and output.dtype.kind in "mM":
+            warnings.warn(
+                f"An output is {output.dtype} where its target is plain numbers, so it is read in "
+                "that unit. Give the target durations or dates too, or return plain numbers.",
+                stacklevel=2,
             )
-        clock, dated = as_clock(output.index)
-        if dated != vars(self)["_dated"]:
-            kinds = ("numbers", "dates")
-            raise ValueError(f"is indexed by {kinds[dated]}, and the target by {kinds[not dated]}")
-        wanted, slack = self._clock, 1e-9 * np.ptp(clock)
-        if not (clock.min() - slack <= wanted[0] and wanted[-1] <= clock.max() + slack):
+            output = output.astype(np.int64).where(output.notna())
+        values = self._pairing(output)
+        if values.size != len(self.values) or values.squeeze().ndim > 1:
+            labels = self._pairing.labels
+            unlabelled = labels and not labels.default and as_series(output) is not None
+            hint = ". Its index 0, 1, 2… is no label; if those are times, give `times`"
             raise ValueError(
-                f"runs from {output.index.min()} to {output.index.max()}, "
-                "which does not cover the target's times"
+                f"has the shape {values.shape} where the target has {len(self.values)} points"
+                + hint * bool(unlabelled)
             )
-        order = np.argsort(clock, kind="stable")
-        return np.interp(wanted, clock[order], values[order])
+        return values.ravel()[self._present]
+
+    def _at_points(self, size: str) -> np.ndarray:
+        return (self._size(size) * np.ones(len(self.values)))[self._present]
+
+    def _columns(self) -> Columns:
+        match = self._scaled(self.values[self._present])
+        return Columns(match, match, *map(self._at_points, _SIZES))
+
+    def _scaled(self, outputs: np.ndarray) -> np.ndarray:
+        """On the scale of the errors."""
+        return log_ratio(outputs, self.values[self._present]) if self.log else outputs
+
+    def _residuals(self, outputs: np.ndarray) -> np.ndarray:
+        return self._at_limits(censoring.residuals, self._scaled(outputs))
+
+    def _outputs(self, columns: np.ndarray) -> np.ndarray:
+        return self._unscaled(self._at_limits(censoring.distances, columns))
+
+    def _unscaled(self, scaled: np.ndarray) -> np.ndarray:
+        return self.values[self._present] * np.exp(scaled) if self.log else scaled
+
+    def _at_limits(self, function: Any, scaled: np.ndarray) -> np.ndarray:
+        """With that function of how many sds they lie beyond a limit in place of those points."""
+        if not (at := self._limits != 0).any():
+            return scaled
+        # Under a size that is inferred, the kernel reads the outputs again for each value of it.
+        # All else sees the sharpest limit that the prior allows, which rules out no more than any.
+        least = {name: float(prior._values(np.array(0.01))) for name, prior in self._priors.items()}
+        c, found = self._given(**least)._columns(), np.array(scaled, dtype=float)
+        limit, unit = c.low[at], (self._limits * np.hypot(c.sd, c.discrepancy))[at]
+        found[..., at] = limit + unit * function((found[..., at] - limit) / unit)
+        return found
 
     @property
-    def _correlated(self) -> bool:
-        return self.correlation > 0 and len(self._clock) > 1
+    def _limits(self) -> np.ndarray:
+        below, above = (0 if mask is None else 1 * mask for mask in (self.below, self.above))
+        return (below - above + np.zeros(len(self.values), dtype=int))[self._present]
 
-    def _precision(self) -> np.ndarray:
-        """The bands of the discrepancies' inverse correlation, which is tridiagonal."""
-        rho = np.exp(-np.maximum(np.diff(self._clock) / self.correlation, 1e-9))
-        bands = np.zeros((3, len(rho) + 1))
-        bands[0, 1:] = bands[2, :-1] = -rho / (1 - rho**2)
-        bands[1] = 1 + np.r_[rho**2 / (1 - rho**2), 0] + np.r_[0, rho**2 / (1 - rho**2)]
-        return bands
+    @property
+    def _is_relative(self) -> bool:
+        return self.log
 
-    def _stated_times(
-        self, sd: np.ndarray, discrepancy: np.ndarray, vectors: np.ndarray
-    ) -> np.ndarray:
-        d = discrepancy[:, None]
-        return sd[:, None] ** 2 * vectors + d * solve_banded((1, 1), self._precision(), d * vectors)
+    @property
+    def _sizes_are_linear(self) -> bool:
+        return not self._limits.any()
 
-    def _stated_solve(
-        self, sd: np.ndarray, discrepancy: np.ndarray, extra: np.ndarray, vectors: np.ndarray
-    ) -> np.ndarray:
-        # With Q the inverse correlation: (A + D Q⁻¹ D)⁻¹ = D⁻¹ (Q D⁻¹ A D⁻¹ + I)⁻¹ Q D⁻¹.
-        precision = self._precision()
-        d = np.maximum(discrepancy, 1e-6 * np.sqrt(np.hypot(sd, discrepancy) ** 2 + extra))
-        left = precision * ((sd**2 + extra) / d**2)
-        left[1] += 1
-        v = vectors / d[:, None]
-        right = precision[1, :, None] * v
-        right[:-1] += precision[0, 1:, None] * v[1:]
-        right[1:] += precision[2, :-1, None] * v[:-1]
-        return solve_banded((1, 1), left, right) / d[:, None]
+    @property
+    def _may_be_total(self) -> bool:
+        return self.running_total is None and not (self._correlated or self._limits.any())
 
-    def _stated_log_det(self, sd: np.ndarray, discrepancy: np.ndarray, extra: np.ndarray) -> float:
-        # With R = √A D⁻¹: det(A + D Q⁻¹ D) = det(D)² det(R Q R + I) / det(Q).
-        d = np.maximum(discrepancy, 1e-6 * np.sqrt(np.hypot(sd, discrepancy) ** 2 + extra))
-        r = np.sqrt(sd**2 + extra) / d
-        bands = self._precision()[:2] * [np.roll(r, 1) * r, r**2] + [[0], [1]]
-        return float(2 * np.log(d * cholesky_banded(bands)[1]).sum())
+    def _observe(self, outputs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        errors = np.hypot(*map(self._at_points, _SIZES)) * rng.standard_normal(outputs.shape)
+        return self._unscaled(self._scaled(outputs) + errors)
+
+    @property
+    def _observed(self) -> np.ndarray:
+        seen, limits = self.values[self._present], self._limits
+        return np.array([np.where(limits > 0, -np.inf, seen), np.where(limits < 0, np.inf, seen)])
+
+    @property
+    def _correlation(self) -> Correlation | None:
+        length = self._size("correlation")
+        return Correlation.of(self._clock, length) if length and len(self._clock) > 1 else None
 
     def _spec(self) -> dict[str, Any]:
-        times: Any = None if self.times is None else vars(self)["_all_clock"].tolist()
-        if vars(self)["_dated"]:
-            times = [t.isoformat() for t in pd.to_datetime(times, unit="D").round("ms")]
-        lists = {name: self._size_spec(name) for name in ("values", "sd", "discrepancy")}
-        spec = {"kind": "Series", **lists, "correlation": self.correlation, "times": times}
-        if labels := vars(self)["_labels"]:
-            spec |= labels.spec()
+        sizes = {name: self._size_spec(name) for name in ("values", *_SIZES, "correlation")}
+        spec = {"kind": "Series", **sizes, **pairing_spec(self._pairing, bool(self.correlation))}
+        if self._in_days:
+            spec["in_days"] = True
+        masks = {name: self._size_spec(name) for name in ("below", "above")}
+        spec |= {name: mask for name, mask in masks.items() if mask}
         return spec | {"log": True} if self.log else spec
+
+    def _arguments(self) -> dict[str, Any]:
+        times = self._pairing.times
+        return super()._arguments() | ({"times": times.texts()} if times and times.dated else {})
 
     @classmethod
     def _from_spec(cls, spec: Mapping[str, Any]) -> "Series":
-        series = cls(**{key: spec[key] for key in spec.keys() - {"kind", "labels"}})
-        series._label(Labels(**spec["labels"]) if "labels" in spec else None)
+        with warnings.catch_warnings(action="ignore"):  # they were given when it was made
+            series = cls(**stored_arguments(spec))
+        series._pair(restored(series._pairing, spec))
+        set_fields(series, _in_days="in_days" in spec)
         return series
+
+
+def one_column(given: Any) -> Any:
+    """A dict, or a table of one column, as a pandas Series."""
+    given = from_dict(given)
+    if len(getattr(given, "shape", ())) == 2 and given.shape[1] == 1:
+        given = standard_container(given)
+    return given.iloc[:, 0] if isinstance(given, pd.DataFrame) and given.shape[1] == 1 else given
+
+
+def _checked_values(given: Any, log: bool) -> np.ndarray:
+    try:
+        values = as_numbers(given).copy()
+    except ValueError as error:
+        hint = " For a limit such as <0.5, give 0.5, and mark it in `below`." * ("<" in str(error))
+        raise ProblemError(f"The target Series {error}.{hint}") from None
+    if values.ndim != 1:
+        raise ProblemError(f"A Series takes one row of numbers, not the shape {values.shape}.")
+    if np.isinf(values).any():
+        raise ProblemError(f"Point {np.isinf(values).argmax()} of the Series is infinite.")
+    if np.isnan(values).all():
+        raise ProblemError("The target Series has no value that is not NaN.")
+    if log and (values <= 0).any():
+        at = (values <= 0).argmax()
+        raise ProblemError(f"Point {at} of the Series is {values[at]:g}, {NO_LOG}.")
+    return values
 
 
 def _warn_if_it_ordered_the_rows(output: Any) -> None:
@@ -235,28 +324,6 @@ def _warn_if_it_ordered_the_rows(output: Any) -> None:
             "the order of the other columns. If it is no time, rename it or return a dict.",
             stacklevel=2,
         )
-
-
-def _checked_times(times: Any, n: int) -> tuple[np.ndarray, bool]:
-    try:
-        times = bounded(times)
-        clock, dated = as_clock(times)
-    except (TypeError, ValueError) as error:
-        raise ProblemError(f"The target Series {error}.") from None
-    if len(clock) != n:
-        raise ProblemError(f"The Series has {n} values but {len(clock)} times.")
-    if not np.isfinite(clock).all():
-        raise ProblemError(f"Time {np.isfinite(clock).argmin()} of the Series is missing.")
-    if len(np.unique(clock)) < n:
-        twice = pd.Index(standard_container(times))[pd.Index(clock).duplicated()][0]
-        raise ProblemError(f"The Series has the time {twice} twice.")
-    if dated and are_spans_of_years(standard_container(times)):
-        warnings.warn(
-            "The `times` look like spans of years, such as the fiscal year 2001/02, but are read "
-            "as months. Give each as the one year that your model calls it.",
-            stacklevel=4,
-        )
-    return clock, dated
 
 
 def _per_point(given: Any, present: np.ndarray, labels: Labels | None, what: str) -> Any:
@@ -273,3 +340,26 @@ def _per_point(given: Any, present: np.ndarray, labels: Labels | None, what: str
     if not (np.isfinite(values) & (values >= 0)).all():
         raise ProblemError(f"A Series' {what} must be finite and at least 0 at every point.")
     return values
+
+
+def _mask(given: Any, present: np.ndarray, labels: Labels | None, what: str) -> np.ndarray | None:
+    """None if no point is marked."""
+    if given is None:
+        return None
+    fault = ProblemError(
+        f"A Series' `{what}` must be True or False for each of its {len(present)} points. The "
+        "limits themselves go among the values."
+    )
+    given = aligned(labels, given, present, what)
+    try:
+        marks = np.atleast_1d(as_numbers(given))
+    except ValueError:
+        raise fault from None
+    if marks.shape != present.shape or not np.isin(marks[present], (0, 1)).all():
+        raise fault
+    if (unknown := (marks == 1) & ~present).any():
+        raise ProblemError(
+            f"Point {unknown.argmax()} of the Series is `{what}` a limit, but its value is NaN. "
+            "Give the limit as its value."
+        )
+    return marks == 1 if (marks == 1).any() else None

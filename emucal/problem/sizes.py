@@ -8,7 +8,7 @@ import numpy as np
 from emucal.problem.targets import SizePrior, Target
 
 _ENDS = np.array([1e-4, 1 - 1e-6])  # the grid spans these quantiles of a prior
-_MOST_CELLS = {1: 256, 2: 32}  # a size, by the number of sizes that the target has
+_MOST_CELLS = {1: 256, 2: 32, 3: 13}  # a size, by the number of sizes that the target has
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,9 @@ class SizeGrid:
         columns = [node._columns() for node in nodes]
         sd, discrepancy = np.array([[c.sd, c.discrepancy] for c in columns]).swapaxes(0, 1)
         residual_ratio = None
-        if not priors.keys() <= {"sd", "discrepancy"}:
+        if target._limits.any():  # their residuals depend on the size, but keep their unit
+            residual_ratio = np.ones(sd.shape)
+        elif not priors.keys() <= {"sd", "discrepancy", "correlation"}:
             residual_ratio = np.array([_residual_ratio(target, node, points) for node in nodes])
             sd = sd * residual_ratio
         log_peak = np.array([node._log_peak for node in nodes])
@@ -56,9 +58,16 @@ class SizeGrid:
         return np.argsort(widths, kind="stable")
 
     def quantile(self, masses: np.ndarray, level: float) -> int:
-        """The node whose errors are larger than those of this share of the nodes' `masses`."""
+        """The node whose errors are larger than those of this share of the nodes' `masses`.
+
+        No correlation is wider than another, so it has the median of those with these errors.
+        """
         order = self.by_width
-        return int(order[np.searchsorted(masses[order].cumsum()[:-1], level)])
+        node = order[np.searchsorted(masses[order].cumsum()[:-1], level)]
+        lengths = len(self.edges["correlation"]) - 1 if "correlation" in self.edges else 1
+        first = node - node % lengths  # it is the last of the sizes
+        shares = masses[first : first + lengths].cumsum()
+        return int(first + np.searchsorted(shares, shares[-1] / 2))
 
 
 def middles(edges: np.ndarray) -> np.ndarray:

@@ -8,14 +8,23 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import stats
 
 from emucal.errors import ProblemError
 from emucal.problem.containers import as_numbers
-from emucal.problem.parameters import Choice, Distribution, Integer, Real, Shares, prior_from_spec
+from emucal.problem.correlated import Correlation
+from emucal.problem.parameters import (
+    Choice,
+    Distribution,
+    Integer,
+    Real,
+    Shares,
+    as_distribution,
+    prior_from_spec,
+)
 from emucal.problem.validation import flag, number, scalar, set_fields
 
 SizePrior = Real | Distribution
+NO_ARGUMENTS = {"kind", "labels", "pairing", "in_days"}  # keys of a stored target
 NO_LOG = "but log=True needs a value above 0. For counts with zeros, use Counts"
 
 
@@ -54,16 +63,15 @@ class Target:
     - `_residuals` and its inverse `_outputs`, for an error that is not normal in the output's
       units. `Likelihood` derives these, and `_columns`, from a log likelihood.
     - `_observe`, if an observation is not its output plus a normal error in the columns.
-    - `_correlated`, `_stated_times` and `_stated_solve`, if its columns' errors are correlated.
+    - `_correlation`, if its columns' errors are correlated.
     - `_error_label` and `_pairwise_variance`, if it reduces the output to an error by a metric.
     - `_sizes` and `_log_peak`, if `error_size` lets a prior stand for a size. Read it with `_size`.
     - `_spec`, `_from_spec` and `_arguments`, unless its attributes are its arguments and are JSON.
     """
 
     _usage: ClassVar[str] = ""  # how messages offer this kind, if they should
-    _sizes: ClassVar[tuple[str, ...]] = ("sd", "discrepancy", "dispersion")  # may hold a prior
-    # Whether another size only shifts and stretches its columns, as the correction takes it to.
-    _sizes_are_linear: ClassVar[bool] = True
+    # These may hold a prior.
+    _sizes: ClassVar[tuple[str, ...]] = ("sd", "discrepancy", "dispersion", "correlation")
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -150,25 +158,33 @@ class Target:
         return None
 
     @property
+    def _correlation(self) -> Correlation | None:
+        """Of the discrepancies of its columns, if they have one."""
+        return None
+
+    @property
     def _correlated(self) -> bool:
-        """Whether S, the covariance of its stated errors, has more than a diagonal."""
+        return self._correlation is not None
+
+    @property
+    def _span(self) -> float:
+        """From its first point to its last, in the units of a correlation."""
+        return float(np.ptp(grid.clock)) if (grid := self._grid) else 0.0
+
+    @property
+    def _limits(self) -> np.ndarray:
+        """For each column, 1 where the measurement lay below a limit, -1 where above, or else 0."""
+        return np.zeros(len(self._columns().low), dtype=int)
+
+    @property
+    def _may_be_total(self) -> bool:
+        """Whether to ask, if it only grows."""
         return False
 
-    def _stated_times(
-        self, sd: np.ndarray, discrepancy: np.ndarray, vectors: np.ndarray
-    ) -> np.ndarray:
-        """S @ vectors, if `_correlated`. The sizes are passed in, as a threshold sets them to 0."""
-        raise NotImplementedError
-
-    def _stated_solve(
-        self, sd: np.ndarray, discrepancy: np.ndarray, extra: np.ndarray, vectors: np.ndarray
-    ) -> np.ndarray:
-        """(S + diag(extra))⁻¹ @ vectors, if `_correlated`."""
-        raise NotImplementedError
-
-    def _stated_log_det(self, sd: np.ndarray, discrepancy: np.ndarray, extra: np.ndarray) -> float:
-        """log det(S + diag(extra)), if `_correlated`, up to a term that no size changes."""
-        raise NotImplementedError
+    @property
+    def _sizes_are_linear(self) -> bool:
+        """Whether another size only shifts and stretches its columns, as the correction assumes."""
+        return True
 
     @property
     def _priors(self) -> dict[str, SizePrior]:
@@ -190,12 +206,11 @@ class Target:
     def _log_peak(self) -> float:
         """The log likelihood of a perfect match, up to a term that no size changes."""
         columns = self._columns()
-        if self._correlated:
-            no_extra = np.zeros(len(columns.sd))
-            return -self._stated_log_det(columns.sd, columns.discrepancy, no_extra) / 2
+        if correlation := self._correlation:
+            return -correlation.log_det(columns.sd, columns.discrepancy, 0 * columns.sd) / 2
         tails = math.sqrt(2 * math.pi) * np.hypot(columns.sd, columns.discrepancy)
         area = columns.high - columns.low + tails
-        return float(-np.log(area[np.isfinite(area)]).sum())
+        return float(-np.log(area[np.isfinite(area) & (self._limits == 0)]).sum())
 
     @property
     def _error_label(self) -> str:
@@ -232,7 +247,8 @@ class Target:
 
     def _arguments(self) -> dict[str, Any]:
         """The spec with its keys as the user types them, for the report."""
-        return {key: value for key, value in self._spec().items() if key != "labels"}
+        spec = self._spec()
+        return {key: spec[key] for key in spec if key == "kind" or key not in NO_ARGUMENTS}
 
 
 _KINDS: dict[str, type[Target]] = {}
@@ -326,16 +342,14 @@ class Interval(Target):
 
 def is_prior(given: Any) -> bool:
     kinds = Real | Distribution | Integer | Choice | Shares
-    return isinstance(given, kinds) or hasattr(given, "ppf")
+    return isinstance(given, kinds) or hasattr(given, "ppf") or hasattr(given, "icdf")
 
 
 def error_size(given: Any, what: str, example: str = "Real(0.01, 3, log=True)") -> Any:
     """A size that is known, or the prior of one that is inferred."""
     if isinstance(scalar(given), numbers.Real):
         return number(given, what, least=0)
-    prior = given
-    if isinstance(getattr(given, "dist", None), stats.rv_continuous):
-        prior = Distribution(given)
+    prior = as_distribution(given) or given
     if not isinstance(prior, SizePrior) or (isinstance(prior, Distribution) and prior.discrete):
         raise ProblemError(
             f"{what} must be a number, not {given!r:.60}. To infer it, give a continuous prior "

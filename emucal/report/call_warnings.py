@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 from emucal.engine.arguments import enough_budget
+from emucal.engine.measuring import without
 from emucal.inference.posterior import Posterior
 from emucal.matching import cumulative
 from emucal.matching.region import Region
@@ -38,7 +39,8 @@ def region(given: Region | None, spec: dict[str, Any]) -> None:
 
 
 def _demands(spec: dict[str, Any]) -> dict[str, str]:
-    demands = {f"target {name!r}": target for name, target in spec["targets"].items()}
+    targets = without(spec, "pairing")["targets"]  # which a stored region may lack
+    demands = {f"target {name!r}": target for name, target in targets.items()}
     demands["requirement"] = spec["requirement"]
     demands["constraint"] = spec["constraint"] and [spec["constraint"], spec["allowed_share"]]
     return {name: dumps(demand, canonical=True) for name, demand in demands.items() if demand}
@@ -55,7 +57,7 @@ def budget(space: Space, given: int) -> None:
 def running_totals(problem: Problem) -> None:
     for name in problem.targets:
         if cumulative.looks_cumulative(problem, name):
-            _warn(f"{cumulative.question(name)} {cumulative.REMEDY} If not, ignore this.")
+            _warn(f"{cumulative.question(name)} {cumulative.REMEDY}")
 
 
 def units(problem: Problem) -> None:

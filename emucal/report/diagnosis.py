@@ -74,6 +74,7 @@ def _running_totals(study: Snapshot, found: list[Finding]) -> list[Finding]:
         for name in problem.targets
         if (cumulative.only_rises if name in missed else cumulative.looks_cumulative)(problem, name)
         and cumulative.question(name) not in said
+        and name not in study.settings.get("no_totals", [])
     ]
 
 

@@ -1,5 +1,6 @@
 """Findings on the simulator's runs: a seed that does not decide them, failures and early stops."""
 
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 from emucal.engine.failures import last_line
 from emucal.problem.containers import as_numbers
+from emucal.problem.distance import Distance
 from emucal.problem.labels import as_series
 from emucal.problem.parameters import Choice
 from emucal.problem.targets import Target
@@ -16,6 +18,12 @@ from emucal.report.snapshot import Snapshot
 
 _NOTABLE = 0.02
 _MOST_NAMED = 5
+_SECOND_CUT = 0.5  # sds that a band must gain, since two cuts fit chance better than one
+_PAD = (
+    "Have the simulator pad the series to its full length, with zeros for what has died out "
+    "or the last value for a total or a level: numpy.pad(y, (0, n - len(y))), with "
+    'mode="edge" for the last value. Then calibrate in a new study.'
+)
 
 
 def seed_findings(study: Snapshot) -> list[Finding]:
@@ -38,7 +46,23 @@ def failure_findings(study: Snapshot) -> list[Finding]:
     info = study.runs.info.loc[study.measured.ids]
     short = _short(study, info["status"])
     other = (info["status"] != "ok") & ~short.any(axis=1)
-    return _stopped_early(short) + _failed(study, info, other.to_numpy()) + _blew_up(study)
+    early = _stopped_early(short) + _scored_in_part(study)
+    return early + _failed(study, info, other.to_numpy()) + _blew_up(study)
+
+
+def _scored_in_part(study: Snapshot) -> list[Finding]:
+    found, good = [], study.measured.ids[study.measured.ok]
+    for name, target in study.problem.targets.items():
+        if not isinstance(target, Distance) or not len(good):
+            continue
+        counts = np.array([target._compared(y) or 0 for y in study.runs.outputs[name][good]])
+        if short := (counts < counts.max()).sum():
+            seen = (
+                f"{short} of {len(good)} runs stopped early, and {name!r} was scored only as far "
+                "as they came. Such a run can score better than one that went on."
+            )
+            found.append(Finding("failures", (name,), seen, _PAD))
+    return found
 
 
 def _blew_up(study: Snapshot) -> list[Finding]:
@@ -66,12 +90,7 @@ def _stopped_early(short: pd.DataFrame) -> list[Finding]:
         "they count as no match. If stopping is an outcome, as when an epidemic dies out, that "
         "biases the posterior towards parameters whose runs last."
     )
-    step = (
-        "Have the simulator pad the series to its full length, with zeros for what has died out "
-        "or the last value for a total or a level: numpy.pad(y, (0, n - len(y))), with "
-        'mode="edge" for the last value. Then calibrate in a new study.'
-    )
-    return [Finding("failures", names, seen, step)]
+    return [Finding("failures", names, seen, _PAD)]
 
 
 def _short(study: Snapshot, status: pd.Series) -> pd.DataFrame:
@@ -146,15 +165,22 @@ def _where(study: Snapshot, failed: np.ndarray) -> tuple[str, str, np.ndarray]:
     for name, column in space.frame(study.measured.positions).items():
         if isinstance(space.priors.get(name), Choice):
             rules = {f"{name} is {item!r}": (column == item).to_numpy() for item in column.unique()}
+            one_sided = len(rules)
         else:
             cuts = column.quantile(np.linspace(0.01, 0.99, 99), interpolation="nearest").unique()
             values = column.to_numpy()
             rules = {f"{name} ≥ {cut:.3g}": values >= cut for cut in cuts}
             rules |= {f"{name} ≤ {cut:.3g}": values <= cut for cut in cuts}
+            one_sided = len(rules)
+            for low, high in combinations(np.sort(cuts)[:: max(len(cuts) // 20, 1)], 2):
+                between = (low <= values) & (values <= high)
+                bands = {f"{name} is from {low:.3g} to {high:.3g}": between}
+                rules |= bands | {f"{name} < {low:.3g} or {name} > {high:.3g}": ~between}
         inside = np.array(list(rules.values()))
         counts, hits = inside.sum(axis=1), (inside & failed).sum(axis=1)
         sd = np.sqrt(counts * (1 - counts / len(failed)) * failed.var())
         z = np.where((sd > 0) & (hits > 2), (hits - counts * failed.mean()) / (sd + 1e-300), 0)
+        z[one_sided:] -= _SECOND_CUT
         if z[k := int(z.argmax())] > best[0]:
             best = (z[k], name, list(rules)[k], inside[k])
     return best[1:]

@@ -21,6 +21,12 @@ _SAMPLERS = {
     "smc": "sequential Monte Carlo",
     "mcmc": "Markov chain Monte Carlo, started by sequential Monte Carlo",
 }
+_PAIRED = {
+    ("sum", None): "the sum of the model's steps over its period",
+    ("mean", None): "the mean of the model's steps over its period",
+    ("mean", "previous"): "the model's time-weighted mean over its period",
+    (None, "previous"): "the model's latest value at its time",
+}
 _QUADRATIC = "quadratic kernel with a relevance for each input"
 _ANNEALED = (
     "importance sampling, with proposals drawn by sequential Monte Carlo from the tempered "
@@ -227,7 +233,19 @@ def likelihoods(problem: Problem) -> str:
             "Distances from counts were signed deviance residuals, on which a Gaussian kernel of "
             "unit variance is proportional to that likelihood."
         )
-    return " ".join(sentences + _inferred(problem))
+    return " ".join(sentences + _paired(problem) + _inferred(problem))
+
+
+def _paired(problem: Problem) -> list[str]:
+    groups = defaultdict(list)
+    for name, target in problem.targets.items():
+        stated = target._arguments()
+        groups[stated.get("aggregate"), stated.get("interpolate")].append(name)
+    return [
+        f"Each point of {_listed(names)} was compared with {_PAIRED[how]}."
+        for how, names in groups.items()
+        if how in _PAIRED
+    ]
 
 
 def _family(stated: dict[str, Any]) -> str:
@@ -242,6 +260,8 @@ def _family(stated: dict[str, Any]) -> str:
     if not (_is_stated(stated["sd"]) or _is_stated(stated["discrepancy"])):
         return "that of an exact observation"
     family = "log-normal" if stated.get("log") else "normal"
+    if stated.get("below") or stated.get("above"):
+        return f"{family}, censored where only a limit was known,"
     if stated.get("correlation") and _is_stated(stated["discrepancy"]):
         return f"{family}, with a discrepancy correlated in time,"
     return family

@@ -24,10 +24,12 @@ MISSES = "The posterior's runs miss the data"
 
 _CHANCE = 3e-3  # of so large a distance, as of three sd; below it, the fit is poor
 _SHAPE_CHANCE = 3e-4  # the same for a series' shape, which is tried in several ways
+_STREAK_CHANCE, _ABSORBED = 2e-3, 0.1  # the same for streaks, and the variance that they need
 _SUSPECT = 0.1  # the same, for naming a target once all of them together miss
 _FEWEST = 12  # effective runs; the spread of fewer says too little
 _FEWEST_POINTS = 8  # of a series that has a shape
-_MANY_STREAKS, _SHORT_STREAK = 15, 3  # the second is in points
+_MANY_STREAKS = 15
+_TO_WHITEN = 45  # points, from which a wrong shape can be told from errors that last
 _MOST_RUNS = 300
 _MOST_COLUMNS = 200
 _MOST_AXES = 3
@@ -54,21 +56,27 @@ class _PredictiveCheck:
             for ours, theirs in self._residuals(weights)
         )
 
-    def shape_chance(self, weights: np.ndarray) -> float:
-        """That a run's neighbouring points miss together as much as the observation's do."""
+    def shape_chance(self, weights: np.ndarray, least: float = 1.0) -> float:
+        """That a run's neighbouring points miss together as much as the observation's do.
+
+        Misses count in full from this share of the usual variance.
+        """
         if (columns := len(self.observed)) < _FEWEST_POINTS:
             return 1.0
         chances = []
         for ours, theirs in self._residuals(weights):
-            usual = theirs.var(axis=-1).mean(axis=0) @ weights
+            usual = least * theirs.var(axis=-1).mean(axis=0) @ weights
             for most_lag in {1, min(max(columns // 12, 1), _MOST_LAG)}:
                 seen = weights @ _persistence(ours, most_lag, usual)
                 chances.append(_normal_tail(seen, _persistence(theirs, most_lag, usual), weights))
         return min(chances)
 
+    def miss(self, weights: np.ndarray) -> np.ndarray:
+        return (self.observed - weights @ self.runs) / self.least
+
     def streaks(self, weights: np.ndarray) -> float:
         """How many independent misses the series is worth, by their autocorrelation."""
-        miss = (self.observed - weights @ self.runs) / self.least
+        miss = self.miss(weights)
         lagged = np.correlate(miss, miss, "full")[len(miss) - 1 :] / (miss @ miss)
         return len(miss) / (2 * lagged @ np.cumprod(lagged > 0) - 1)
 
@@ -115,11 +123,22 @@ def poor_fit(posterior: Posterior) -> list[Finding]:
     biased = [
         name for name in series if checks[name].shape_chance(weights) < _SHAPE_CHANCE / len(series)
     ]
+    # The fit takes up much of an error that lasts, so what is left of it may be small.
+    streaky = [
+        name
+        for name in series
+        if name in biased
+        or (
+            problem.stated[problem.columns[name]].any()
+            and checks[name].shape_chance(weights, _ABSORBED) < _STREAK_CHANCE / len(series)
+        )
+    ]
+    lasting = [name for name in streaky if _lasting(posterior, name, checks[name], weights)]
+    lengths = {name: _length(problem, name, checks[name], weights) for name in lasting}
+    found = [_correlated_errors(problem, lengths)] if lasting else []
+    far, biased = ([name for name in names if name not in lasting] for names in (far, biased))
     if not far and not biased:
-        return []
-    if not far and all(_lasting(problem, n, checks[n], values, weights) for n in biased):
-        length = max(len(problem.columns[n]) / checks[n].streaks(weights) for n in biased)
-        return [_correlated_errors(tuple(biased), length)]
+        return found
     names, seen = tuple(sorted({*far, *biased})), f"{MISSES}."
     if far:
         seen = (
@@ -141,32 +160,51 @@ def poor_fit(posterior: Posterior) -> list[Finding]:
     correction = posterior._sample.correction
     if (correction.left if correction else posterior.tolerance) > 1:
         step += " At so wide a tolerance, though, the runs may not have reached its best fit."
-    return [Finding("poor_fit", names, seen, step)]
+    return [Finding("poor_fit", names, seen, step), *found]
 
 
-def _lasting(
-    problem: Problem, name: str, check: _PredictiveCheck, values: np.ndarray, weights: np.ndarray
-) -> bool:
-    """Many streaks are errors that last, where a few long ones are a wrong shape.
+def _lasting(posterior: Posterior, name: str, check: _PredictiveCheck, weights: np.ndarray) -> bool:
+    """Whether streaks are errors that last, where they might be a wrong shape.
 
-    So are a few short ones, if the runs miss by under half as much as a flat line would.
+    They must be of the stated size, and be many, or be small beside the data's own variation, or
+    wander as such errors do: without the part that the last one foretells, they are independent.
     """
-    streaks, at = check.streaks(weights), problem.columns[name]
-    level = np.full(len(at), problem.as_read(name, problem.anchor).mean())
-    flat = np.linalg.norm(problem.targets[name]._residuals(level) - problem.anchor[at])
-    close = np.linalg.norm(problem.gap(weights @ values)[at]) < flat / 2
-    return streaks >= _MANY_STREAKS or bool(close and len(at) <= _SHORT_STREAK * streaks)
+    problem, miss, streaks = posterior._problem, check.miss(weights), check.streaks(weights)
+    spread = 1 + weights @ (check.runs - weights @ check.runs) ** 2 / check.least**2
+    if chdtrc(streaks, streaks * np.mean(miss**2 / spread)) < _CHANCE:
+        return False
+    new = miss[1:] - miss[:-1] * (miss[1:] @ miss[:-1]) / (miss[:-1] @ miss[:-1])
+    wanders = (
+        len(miss) >= _TO_WHITEN and abs(new[1:] @ new[:-1]) < 2.5 * new @ new / len(new) ** 0.5
+    )
+    # In the output's own units, since on a log scale the tails of any peak vary enormously.
+    seen = problem.as_read(name, problem.anchor)
+    fitted = problem.as_read(name, posterior.weights @ posterior._runs.values)
+    known = problem.targets[name]._limits == 0
+    close = np.linalg.norm((fitted - seen)[known]) < np.linalg.norm(seen - seen.mean()) / 3
+    return bool(streaks >= _MANY_STREAKS or close or wanders)
 
 
-def _correlated_errors(names: tuple[str, ...], length: float) -> Finding:
+def _length(problem: Problem, name: str, check: _PredictiveCheck, weights: np.ndarray) -> float:
+    """Of the correlation that neighbours show, in the units that the target would take it in."""
+    miss, target = check.miss(weights), problem.targets[name]
+    steps = -1 / np.log(np.clip((miss[1:] @ miss[:-1]) / (miss @ miss), 0.1, 0.999))
+    return steps * target._span / len(miss)
+
+
+def _correlated_errors(problem: Problem, lengths: dict[str, float]) -> Finding:
+    names, length = tuple(lengths), max(lengths.values())
     seen = (
         f"The runs miss {listed(names)} by no more than the errors allow, but in streaks, which "
         "those errors do not allow. So the intervals are too narrow."
     )
+    prior = f"Real({float(f'{length / 10:.1g}'):g}, {float(f'{length * 30:.1g}'):g}, log=True)"
     step = (
-        "State the error as the `discrepancy` of a Series, whose size may be inferred, with a "
-        f"`correlation` of about {length / 2:.2g} times the step between points."
+        "State the error that lasts as the `discrepancy` of a Series, whose size may be inferred, "
+        f"and infer how long it lasts too, with correlation={prior}."
     )
+    if any(problem.targets[name]._limits.any() for name in names):
+        step += " A Series with limits takes no correlation, so thin that one instead."
     return Finding("correlated_errors", names, seen, step)
 
 
@@ -230,17 +268,19 @@ def _check(
 def _one_sided(
     target: Target, values: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The columns made fair to counts at a bound, and the share of its sd that each error keeps.
+    """The columns made fair to limits and bounds, and the share of its sd that each error keeps.
 
     Every run lies above a count of 0, so a stretch of zeros would look like a systematic miss. Its
     residual r says that it has the chance exp(-r² / 2), and becomes the mean of that normal tail.
     """
-    c = target._columns()
+    c, limits = target._columns(), target._limits != 0
     below, at, above = target._outputs(c.low + np.outer([-1, 0, 1], c.sd))
-    bound = (below < above) & ((below == at) | (at == above))
-    values, share, r = values.copy(), np.ones(len(at)), values[:, bound]
+    bound = limits | (below < above) & ((below == at) | (at == above))
+    unit = np.hypot(c.sd, c.discrepancy)[bound]
+    values, share, r = values.copy(), np.ones(len(at)), (values - c.low)[:, bound] / unit
     chance = np.exp(-(r.clip(-30, 30) ** 2) / 2)
-    values[:, bound] = np.sign(r) * np.exp(-(ndtri(chance) ** 2) / 2) / np.sqrt(2 * np.pi) / chance
+    mean = np.sign(r) * np.exp(-(ndtri(chance) ** 2) / 2) / np.sqrt(2 * np.pi) / chance
+    values[:, bound] = c.low[bound] + unit * mean
     # Where the runs expect next to nothing, a replica would hardly ever differ.
     share[bound] = np.minimum(2 * np.sqrt(weights @ r**2), 1)
     return values, share

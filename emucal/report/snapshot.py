@@ -75,6 +75,7 @@ def snapshot(engine: Engine) -> Snapshot:
     ledger, problem = engine.ledger, engine.problem
     settings = {"seed": engine.seed, "versions": ledger.setting("versions") or {}}
     settings["batch_size"] = ledger.setting("batch_size") or 1
+    settings["no_totals"] = ledger.setting("no_totals") or []
     settings["requirement"] = engine.spec["requirement"] is not None
     call, result = results.latest(engine, *results.INFERENCE)
     searching, found = results.latest(engine, "optimize")

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, is_dataclass
 from decimal import Decimal
+from itertools import combinations
 from numbers import Integral, Real
 from types import SimpleNamespace
 from typing import Any
@@ -18,10 +19,12 @@ import pandas as pd
 from emucal.formatting import printable
 from emucal.problem.containers import MAX_DEPTH, MAX_VALUES, size, standard_container
 from emucal.problem.labels import labelled
-from emucal.problem.times import as_clock
+from emucal.problem.pairing import stacked
+from emucal.problem.times import Times, as_clock, zone_of
 from emucal.tables import cells
 
 _TAG = "__emucal__"
+_LABELS, _MOST_PLACES = ("integer", "boolean", "categorical"), 6  # columns that are tried
 # Steps go last, since a target is likelier to have the labels of any other clock.
 _CLOCKS = sorted(cells.TIME_NAMES, key=lambda name: name.startswith(("step", "tick")))
 
@@ -107,6 +110,7 @@ def _by_time(frame: pd.DataFrame) -> list[tuple[Any, pd.Series]] | None:
     distinct = [name for name in clocks if frame[name].is_unique]
     if not distinct:  # several rows a time, as for several places
         keys = [name for name in frame if name in clocks or isinstance(frame[name].iloc[0], str)]
+        keys = _with_numbered_places(frame, keys)
         rows = [pd.RangeIndex(len(frame), name="row")] * (len(keys) == 1)
         return list(frame.set_index([*keys, *rows], drop=False).items())
     time = max(distinct, key=lambda name: _is_calendar(frame[name]))
@@ -114,6 +118,20 @@ def _by_time(frame: pd.DataFrame) -> list[tuple[Any, pd.Series]] | None:
     with suppress(ValueError):  # names, such as "May", stay in their order
         ordered = frame.iloc[np.argsort(as_clock(frame.index)[0], kind="stable")]
     return [(name, frame[name] if name == time else labelled(ordered[name])) for name in frame]
+
+
+def _with_numbered_places(frame: pd.DataFrame, keys: list[Any]) -> list[Any]:
+    """Join the fewest columns of whole numbers that tell the rows apart, as sites or ages do."""
+    times = Times.of(frame[keys[0]])
+    if not frame.duplicated(keys).any() or (times.complete and not stacked(times.instants).any()):
+        return keys
+    whole = [n for n in frame if n not in keys and pd.api.types.infer_dtype(frame[n]) in _LABELS]
+    counts = frame[whole].nunique().sort_values(kind="stable")
+    few = counts.index[(counts > 1) & (counts <= len(frame) / 2)][:_MOST_PLACES]
+    for more in (more for count in (1, 2, 3) for more in combinations(few, count)):
+        if not frame.duplicated([*keys, *more]).any():
+            return [name for name in frame if name in (*keys, *more)]
+    return keys
 
 
 def _is_calendar(column: pd.Series) -> bool:
@@ -192,6 +210,8 @@ class _Encoder:
         return repr(value) if converted is value else converted
 
     def _array(self, array: np.ndarray, depth: int) -> Any:
+        if array.ndim == 1 and array.dtype.kind == "m":
+            return self._index(pd.Index(array), depth)
         if array.dtype.kind not in "biuf":
             if array.ndim == 0:
                 return self.encode(array[()], depth)
@@ -225,7 +245,11 @@ class _Encoder:
             values = index.asi8
         elif index.inferred_type in ("date", "datetime"):
             zones = {getattr(date, "tzinfo", None) for date in index.dropna()}
-            return self._index(pd.to_datetime(index, utc=len(zones) > 1), depth)
+            if len(zones) < 2:
+                return self._index(pd.to_datetime(index), depth)
+            # As across a change of the clocks. In UTC alone, the local time would be lost.
+            form = self._index(pd.to_datetime(index, utc=True), depth)
+            return form | {"offsets": np.nan_to_num(Times.of(index).offset).tolist()}
         else:
             values = index.to_numpy()
         return {**form, "values": self._array(values, depth)}
@@ -286,6 +310,9 @@ def _decode_index(form: dict[str, Any]) -> pd.Index:
         # A zone with no portable name stays UTC: the instants are still right.
         with suppress(KeyError, ValueError, OSError):
             index = index.tz_convert(form["zone"])
+    if "offsets" in form:
+        zones = map(zone_of, form["offsets"])
+        index = pd.Index([t.tz_convert(zone) for t, zone in zip(index, zones, strict=True)])
     names = [_label(name) for name in form["names"]]
     return index.set_names(names) if len(names) == index.nlevels else index
 

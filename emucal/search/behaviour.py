@@ -57,7 +57,7 @@ def fit_modes(values: Any, times: Any = None) -> list[Mode]:
         raise ProblemError("Give fit_modes the values and their times, not the target.")
     if times is None and isinstance(values, pd.Series):
         times = values.index
-    series = Series(values, times=times)
+    series = Series(values, sd=1, times=times)
     clock, observed = series._clock, series.values[series._present]
     if len(observed) < _LEAST_POINTS:
         raise ProblemError(

@@ -22,6 +22,7 @@ import emucal as ec
 from experiments.accuracy import releases, tables, trial, twins
 from experiments.accuracy.errors import ERRORS
 from experiments.accuracy.many import MANY
+from experiments.accuracy.measured import MEASURED
 from experiments.accuracy.problem import CACHE
 from experiments.accuracy.real import ABSENT, REAL
 from experiments.accuracy.trial import BASELINED, HELD_OUT, PROBLEMS, TRIAL, Trial
@@ -49,6 +50,7 @@ TRIALS = {
     ],
     "problems": _trials(BASELINED, 200, 5),
     "errors": _trials(ERRORS, 200, 5),
+    "measured": _trials(MEASURED, 200, 5),
     "long": _trials(BASELINED, 1000, 1),
     "verdicts": _trials([*REAL, *WIDE], 70, 5),
 }
@@ -57,7 +59,7 @@ TWINS = [
     *(Twin("wide", 200, number) for number in range(50)),
     *(Twin("rough", 200, number) for number in range(60)),
 ]
-TABLES = ["real", "wide", "many", "problems", "errors", "long", "twins", "verdicts"]
+TABLES = ["real", "wide", "many", "problems", "errors", "measured", "long", "twins", "verdicts"]
 
 
 def arguments() -> argparse.Namespace:

@@ -29,6 +29,10 @@ if hasattr(ec, "Counts"):
     PROBLEMS |= ERRORS | REAL | MANY
 else:
     ABSENT = {}
+if hasattr(getattr(ec, "Counts", None), "aggregate"):
+    from experiments.accuracy.measured import MEASURED
+
+    PROBLEMS |= MEASURED
 # Never tune on these.
 HELD_OUT = [*UNSEEN, "hymod_logar", "wide_market", "wide_beetles", "farms", "lakes"]
 PEERS = ("snpe", "pyvbmc", "esmda")  # each is a module with `draws(problem, budget, seed)`

@@ -99,3 +99,12 @@ def test_a_rare_event_is_not_taken_for_a_deterministic_zero():
     request = Request(99, {"n": 2}, 0)
     assert replicates(*[(n, 0) for n in range(10)] * 5).known(request) is None
     assert replicates(*[(n, n) for n in range(10)] * 3).known(request).outputs == {"y": 2}
+
+
+def test_noise_on_a_large_offset_is_noise():
+    def simulate(params, seed):
+        return {"y": 1e9 + params["x"] + np.random.default_rng(seed).normal(0, 0.02)}
+
+    targets = {"y": ec.Value(1e9 + 0.4, sd=0.02)}
+    study = ec.Study(simulate, {"x": ec.Real(0, 1)}, targets, progress=False)
+    assert "seed changed nothing" not in repr(study.calibrate(50))

@@ -186,3 +186,17 @@ def test_ensemble_variance_refuses_what_has_none():
         ensemble_variance([[1, 2]] * 3, "range_error")
     with pytest.raises(ValueError, match="Did you mean 'rmse'"):
         ensemble_variance([1, 2, 3], "rsme")
+
+
+def test_the_efficiencies_are_one_less_the_usual_ones():
+    observed = np.array([1.0, 2, 3, 6])
+    assert metrics.nse(observed, observed) == 0
+    assert metrics.nse(np.full(4, 3), observed) == 1
+    assert metrics.nse(observed + 1, observed) == pytest.approx(4 / 14)
+    assert metrics.kge(observed, observed) == pytest.approx(0, abs=1e-12)
+    assert metrics.kge(2 * observed, observed) == pytest.approx(2**0.5)
+    assert metrics.kge(6 - observed, observed) == pytest.approx(2)
+    # The mean as a forecast has the efficiency 1 - √2 (Knoben et al. 2019).
+    assert metrics.kge(np.full(4, 3), observed) == pytest.approx(2**0.5)
+    with pytest.raises(ValueError, match="mean of 0"):
+        metrics.kge(observed, observed - 3)

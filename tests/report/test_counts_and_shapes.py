@@ -1,5 +1,6 @@
 """Findings and plots for counts, log errors, inferred sizes and running totals."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -260,3 +261,15 @@ def test_points_that_are_only_noise_get_no_validation_panel():
     transform = study._snapshot().emulators.bases[0].transform
     assert ticks[0] == pytest.approx(transform(ec.Counts([40, 50])._residuals(counts)[:, 0]))
     assert study.sensitivity().at[("y", "a"), "total"] == pytest.approx(1, abs=0.02)
+
+
+def test_errors_that_last_ten_steps_are_found_and_independent_ones_are_not():
+    steps, found = np.arange(100), {10: [], 1e-3: []}
+    design = np.column_stack([np.ones(100), steps / 100])
+    for seed, length in itertools.product(range(10), found):
+        rng = np.random.default_rng(seed)
+        seen = rng.multivariate_normal(0 * steps, np.exp(-abs(steps[:, None] - steps) / length))
+        fit = np.linalg.lstsq(design, seen)[0]
+        runs = rng.multivariate_normal(fit, np.linalg.inv(design.T @ design), 40) @ design.T
+        found[length] += [f.kind for f in poor_fit(posterior_of(ec.Series(seen, sd=1), runs))]
+    assert found[10].count("correlated_errors") >= 9 and not found[1e-3]

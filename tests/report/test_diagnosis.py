@@ -1,5 +1,7 @@
 """Each kind of finding is planted and found, and a healthy study has none."""
 
+import re
+import warnings
 from contextlib import suppress
 
 import numpy as np
@@ -167,3 +169,34 @@ def test_the_dominant_variance_term():
     assert terms["dominant"].to_dict() == {"noisy": "ensemble", "rough": "discrepancy"}
     assert terms.loc["rough", "discrepancy"] == pytest.approx(0.9, abs=0.04)
     assert not terms["more runs help"].any()
+
+
+def test_failures_on_both_sides_of_a_band_are_a_pattern():
+    def simulate(params, seed):
+        return {"y": params["k"] if 0.4 < params["k"] < 0.6 else np.nan}
+
+    study = ec.Study(simulate, {"k": ec.Real(0, 1)}, {"y": ec.Value(0.5, sd=1)}, progress=False)
+    study.abc(200, method="rejection")
+    (finding,) = [f for f in study.diagnose() if f.kind == "failures"]
+    assert re.search(r"k < 0\.[34]\d* or k > 0\.[56]", finding.message)
+
+
+def test_a_head_count_can_be_declared_no_running_total(tmp_path):
+    heads = np.random.default_rng(0).poisson(30, 25).cumsum()
+
+    def asked(**answer):
+        study = ec.Study(
+            lambda params, seed: {"n": params["k"] * heads},
+            {"k": ec.Real(0.9, 1.1)},
+            {"n": ec.Counts(heads, **answer)},
+            path=tmp_path / "s.emucal",
+            progress=False,
+        )
+        study.abc(300, method="rejection")
+        assert len(study.runs) == 300
+        return "cumulative" in [f.kind for f in ec.Study.open(tmp_path / "s.emucal").diagnose()]
+
+    with pytest.warns(UserWarning, match="running_total=False"):
+        assert asked()
+    with warnings.catch_warnings(action="error"):
+        assert not asked(running_total=False)

@@ -4,7 +4,6 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib import dates
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -15,6 +14,7 @@ from matplotlib.patheffects import withStroke
 from emucal.errors import ProblemError, suggestion
 from emucal.problem.problem import MeasuredRuns, Problem
 from emucal.problem.targets import Grid
+from emucal.problem.times import as_dates
 from emucal.report.plots.style import VERMILION, date_ticks, dot, round_ticks
 from emucal.report.sizes import typical
 from emucal.report.snapshot import Snapshot
@@ -111,6 +111,7 @@ def ends(study: Snapshot, name: str) -> np.ndarray:
     lowest = problem.as_read(name, runs.values[runs.ok].min(axis=0))
     if (lowest >= 0).all() and (found[0] >= 0).all():
         found[2] = np.maximum(found[2], 0)
+    found[2:] = np.where(target._limits, target._observed, found[2:])  # open on one side
     return found
 
 
@@ -139,11 +140,15 @@ def grid_axis(axes: Axes, grid: Grid) -> np.ndarray:
         axes.xaxis.set_major_locator(round_ticks(5, whole=not (grid.clock % 1).any()))
         return grid.clock
     date_ticks(axes.xaxis)
-    return dates.date2num(pd.to_datetime(grid.clock, unit="D").to_numpy())
+    return dates.date2num(as_dates(grid.clock).to_numpy())
 
 
 def mark_series(axes: Axes, times: np.ndarray, ends: np.ndarray) -> None:
     observed, _, low, high = ends
+    for at, marker in ((np.isinf(low), "v"), (np.isinf(high), "^")):
+        if at.any():
+            axes.plot(times[at], observed[at], marker, c=VERMILION, mfc="white", ms=4, zorder=4)
+            observed, low, high = (np.where(at, np.nan, y) for y in (observed, low, high))
     if len(times) > _MOST_MARKERS:
         halo = [withStroke(linewidth=2.6, foreground="white")]  # or a thicket of runs hides it
         axes.plot(times, observed, c=VERMILION, lw=1.2, label="target", zorder=4, path_effects=halo)
@@ -172,4 +177,8 @@ def target_key(study: Snapshot, names: list[str]) -> list[Artist]:
     if curves:
         stated = any(problem.stated[problem.columns[name]].any() for name in curves)
         key.append(dot("observed" + reach * stated, VERMILION))
+    for side, word, marker in ((1, "below", "v"), (-1, "above", "^")):
+        if any((problem.targets[name]._limits == side).any() for name in curves):
+            label = f"{word} this limit"
+            key.append(Line2D([], [], c=VERMILION, mfc="white", ls="", marker=marker, label=label))
     return key
