@@ -168,7 +168,8 @@ def shortfall(problem: Problem, runs: MeasuredRuns, name: str) -> str:
     seen = problem.as_read(name, values)[:, worst]
     miss = np.abs(seen - np.clip(seen, low, high)).min()
     wanted = f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"
-    point = f" at point {worst}" if len(at) > 1 else ""
+    labels = problem.targets[name]._point_labels
+    point = f" at point {labels[worst]}" if labels and len(at) > 1 else ""
     if len(at) > 1 and not out_of_reach(problem, runs, [name]):
         return f"Each point of {name!r} is within the range of the runs, but no run has its shape."
     return (

@@ -95,6 +95,10 @@ class Counts(Likelihood):
         return self._series._span if self._series else 0.0
 
     @property
+    def _doubts(self) -> list[str]:
+        return self._series._doubts if self._series else []
+
+    @property
     def _may_be_total(self) -> bool:
         return bool(self._series and self._series._may_be_total)
 

@@ -91,7 +91,10 @@ def mahalanobis(problem: Problem, gaps: np.ndarray, added: Scale) -> tuple[np.nd
     exact = problem.stated**2 + added.diagonal == 0
     extra, log_det = np.where(exact, 1.0, added.diagonal), np.inf
     if (problem.stated**2).all():
-        log_det = stated_log_det(problem, extra) - stated_log_det(problem, 0 * extra)
+        widened = extra.any()
+        log_det = (
+            stated_log_det(problem, extra) - stated_log_det(problem, 0 * extra) if widened else 0
+        )
     solved = stated_solve(problem, extra, gaps.T)
     with np.errstate(over="ignore", invalid="ignore"):
         distance = np.einsum("ij,ij->j", gaps.T, solved)

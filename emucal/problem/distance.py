@@ -55,6 +55,13 @@ class Distance(Target):
         except ValueError as error:
             raise ProblemError(f"This Distance cannot use its observation. {error}") from None
         _check_arguments(function)
+        if name in ("nse", "kge") and number(self.threshold, "A Distance's threshold") > 0.5:
+            warnings.warn(
+                f"The metric {name} is 1 less the efficiency, so this threshold lets in every run "
+                f"above {1 - self.threshold:.3g}. For an efficiency of {self.threshold:g} or "
+                f"more, give threshold={1 - self.threshold:.3g}.",
+                stacklevel=3,
+            )
         set_fields(
             self,
             observed=observed,

@@ -63,7 +63,7 @@ class Pairing:
     # For a study that was stored with all its times as instants in UTC, and no check of repeats.
     in_utc: bool = False
     _latest: tuple[pd.Index, sparse.csr_array | None] | None = field(default=None, repr=False)
-    _said: set[str] = field(default_factory=set, repr=False)
+    doubts: dict[str, str] = field(default_factory=dict, repr=False)  # what it has warned of
 
     def __call__(self, output: Any) -> np.ndarray:
         """The output at every observed point, or as it is if it is paired by position.
@@ -146,12 +146,17 @@ class Pairing:
         weights, rows = weigh(ours, theirs, clock, near)
         if (self.needed & ~rows).any():
             if not (self.partial and rows.any()):
-                nothing = ": nothing was observed in that range" * self.partial
+                hint = ": nothing was observed in that range" * self.partial
+                if self.aggregate:
+                    at = np.flatnonzero(self.needed & ~rows)[0]
+                    hint = f", first at point {at}. A time ends its period, and a Period is itself"
+                elif not (self.partial or weighing.is_regular(clock)):
+                    hint = '. If its rows are events, give the target interpolate="previous"'
                 raise ValueError(
                     f"runs from {index[order[0]]} to {index[order[-1]]}, which does not cover the "
-                    f"target's {'periods' if self.aggregate else 'times'}{nothing}"
+                    f"target's {'periods' if self.aggregate else 'times'}{hint}"
                 )
-            self._say(_STOPPED_EARLY)
+            self.say(_STOPPED_EARLY)
         weights.eliminate_zeros()
         weights = sparse.csr_array(
             (weights.data, order[weights.indices], weights.indptr), weights.shape
@@ -168,7 +173,7 @@ class Pairing:
         """The weights of the needed points that the output covers, and which those are."""
         wanted, several = matched(ours, theirs)
         if (several & self.needed & (ours.length > 1)).any():
-            self._say(_PERIODS)
+            self.say(_PERIODS)
         rows = self.needed & (wanted >= clock[0] - near)
         if self.interpolate == "previous":  # after the last event, nothing changes
             return weighing.held(wanted[rows], clock, near), rows
@@ -208,17 +213,15 @@ class Pairing:
 
     def _say_by_position(self, index: pd.Index, why: str) -> None:
         assert self.labels is not None
-        self._say(
-            _BY_POSITION.format(self.labels.shown(), self.what, first_labels(index), why), why
-        )
+        self.say(_BY_POSITION.format(self.labels.shown(), self.what, first_labels(index), why), why)
 
     def _say_if_row_numbers(self) -> None:
         if self.row_numbers and self.labels is not None:
-            self._say(_ROW_NUMBERS.format(self.labels.shown()))
+            self.say(_ROW_NUMBERS.format(self.labels.shown()))
 
-    def _say(self, message: str, kind: str = "") -> None:
-        if (kind or message) not in self._said:
-            self._said.add(kind or message)
+    def say(self, message: str, kind: str = "") -> None:
+        if (kind or message) not in self.doubts:
+            self.doubts[kind or message] = message
             warnings.warn(message, stacklevel=2)
 
 

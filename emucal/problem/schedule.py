@@ -1,7 +1,7 @@
 """When or where each point of a series was observed, as its `times`, labels and options say."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -46,9 +46,10 @@ def pairing_of(
     else:
         times = getattr(as_series(given), "index", None)
     found = _checked_times(times, len(present))
+    pairing = Pairing(present, labels, found, interpolate, aggregate, row_numbers=doubtful)
     if aggregate:
-        _check_spans(found)
-    return Pairing(present, labels, found, interpolate, aggregate, row_numbers=doubtful)
+        _check_spans(found, pairing.say)
+    return pairing
 
 
 def aligned(labels: Labels | None, given: Any, needed: np.ndarray, what: str) -> Any:
@@ -128,7 +129,7 @@ def _checked_times(times: Any, n: int) -> Times:
     return found
 
 
-def _check_spans(times: Times) -> None:
+def _check_spans(times: Times, warn: Callable[[str], None]) -> None:
     if times.length.any():
         return
     if len(np.unique(times.local)) < 2:

@@ -119,6 +119,8 @@ class Series(Target):
                 "How likely a measurement is to fall beyond a limit depends on that, so state an "
                 "`sd`, or a prior for it. For a sharp limit on one output, use an Interval."
             )
+        if self.below is not None and np.nanmin(self.values) == 0 == self.values[self.below].max():
+            warn("The points that are `below` are all 0. Give the limit itself as their value.")
         if self._limits.any() and self._correlated:
             raise ProblemError(
                 "A Series with limits (`below`, `above`) cannot have a `correlation` too. Leave "
@@ -173,6 +175,10 @@ class Series(Target):
     @property
     def _span(self) -> float:
         return float(np.ptp(clock_of(self._pairing, True)[0][self._present]))
+
+    @property
+    def _doubts(self) -> list[str]:
+        return list(self._pairing.doubts.values())
 
     @property
     def _point_labels(self) -> list[str]:
@@ -265,7 +271,7 @@ class Series(Target):
     @property
     def _correlation(self) -> Correlation | None:
         length = self._size("correlation")
-        return Correlation.of(self._clock, length) if length and len(self._clock) > 1 else None
+        return Correlation.of(clock, length) if length and len(clock := self._clock) > 1 else None
 
     def _spec(self) -> dict[str, Any]:
         sizes = {name: self._size_spec(name) for name in ("values", *_SIZES, "correlation")}
@@ -301,8 +307,13 @@ def _checked_values(given: Any, log: bool) -> np.ndarray:
     try:
         values = as_numbers(given).copy()
     except ValueError as error:
-        hint = " For a limit such as <0.5, give 0.5, and mark it in `below`." * ("<" in str(error))
-        raise ProblemError(f"The target Series {error}.{hint}") from None
+        cells = given if isinstance(given, list | pd.Series | np.ndarray) else []
+        if limit := next((c for c in cells if isinstance(c, str) and c.strip()[:1] in "<>≤≥"), ""):
+            raise ProblemError(
+                f"The target Series holds {limit!r:.40}. Give a limit as a number among the "
+                "values, and mark it in `below` or `above`."
+            ) from None
+        raise ProblemError(f"The target Series {error}.") from None
     if values.ndim != 1:
         raise ProblemError(f"A Series takes one row of numbers, not the shape {values.shape}.")
     if np.isinf(values).any():

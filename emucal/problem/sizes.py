@@ -8,7 +8,8 @@ import numpy as np
 from emucal.problem.targets import SizePrior, Target
 
 _ENDS = np.array([1e-4, 1 - 1e-6])  # the grid spans these quantiles of a prior
-_MOST_CELLS = {1: 256, 2: 32, 3: 13}  # a size, by the number of sizes that the target has
+_MOST_CELLS = {1: 256, 2: 32, 3: 16}  # a size, by the number of sizes that the target has
+_LENGTHS = 8
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,10 @@ class SizeGrid:
         priors, points = target._priors, len(target._columns().low)
         # The log of a size is known to about 1/√(2 points).
         step = min(0.25, 0.6 / np.sqrt(points))
-        cells = {name: _cells(p, step, _MOST_CELLS[len(priors)]) for name, p in priors.items()}
+        most = dict.fromkeys(priors, _MOST_CELLS[len(priors)])
+        if len(priors) > 1:  # a length is then known only roughly, and each node costs time
+            most["correlation"] = _LENGTHS
+        cells = {name: _cells(prior, step, most[name]) for name, prior in priors.items()}
         edges = {name: each for name, (each, _) in cells.items()}
         sizes = product(*map(middles, edges.values()))
         nodes = [target._given(**dict(zip(priors, each, strict=True))) for each in sizes]

@@ -172,6 +172,11 @@ class Target:
         return float(np.ptp(grid.clock)) if (grid := self._grid) else 0.0
 
     @property
+    def _doubts(self) -> list[str]:
+        """Why its points may not be paired with the output's as the user meant."""
+        return []
+
+    @property
     def _limits(self) -> np.ndarray:
         """For each column, 1 where the measurement lay below a limit, -1 where above, or else 0."""
         return np.zeros(len(self._columns().low), dtype=int)

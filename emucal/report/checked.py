@@ -28,15 +28,18 @@ class Checked:
     clock: Array
     timed: bool
     dated: bool
+    limits: bool = False  # whether a point that is open on one side is a detection limit
 
     @property
     def observed(self) -> np.ndarray:
-        """Of an interval, the value nearest the median."""
+        """Of an interval, the value nearest the median. Of a detection limit, that limit."""
+        if self.limits:
+            return np.where(np.isfinite(self.ends[0]), *self.ends)
         return np.clip(self.band[1], *self.ends)
 
     @property
     def inside(self) -> np.ndarray:
-        return (self.band[0] <= self.observed) & (self.observed <= self.band[2])
+        return (self.band[0] <= self.ends[1]) & (self.ends[0] <= self.band[2])
 
 
 def kept_checks(ledger: Ledger, origin: Any) -> dict[str, Checked]:

@@ -44,12 +44,22 @@ def diagnose(study: Snapshot) -> list[Finding]:
         found += [unconverged(improving=True)]
     unreliable = any(finding.kind == "unreliable" for finding in found)
     found += failure_findings(study) + _weak_emulators(study, unreliable)
+    found = _pairings(study) + found
     return seed_findings(study) + found + _held_out(study) + _running_totals(study, found)
 
 
 def is_blurred(posterior: Posterior, found: list[Finding]) -> bool:
     """Whether a parameter may be left at its prior, whatever the targets say about it."""
     return any(finding.kind in _BLURRING for finding in found) or _wide_threshold(posterior)
+
+
+def _pairings(study: Snapshot) -> list[Finding]:
+    """They were warnings at the first run, which are long gone by the time of the result."""
+    return [
+        Finding("pairing", (name,), f"{name!r} may not meet its output as you meant.", doubt)
+        for name, target in study.problem.targets.items()
+        for doubt in target._doubts
+    ]
 
 
 def _held_out(study: Snapshot) -> list[Finding]:

@@ -89,6 +89,7 @@ def _compare(
         grid.clock,
         grid.timed,
         grid.dated,
+        bool(target._limits.any()),
     )
 
 

@@ -9,12 +9,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtrc, ndtr, ndtri
+from scipy.special import chdtrc, ndtr, ndtri, softmax
 
 from emucal.inference.kernel import log_kernel, normalised
 from emucal.inference.posterior import Posterior
 from emucal.matching.no_match import larger_errors
 from emucal.problem.covariance import stated_times
+from emucal.problem.inferred import log_terms
 from emucal.problem.problem import Problem
 from emucal.problem.targets import Target
 from emucal.report.finding import Finding, listed
@@ -130,6 +131,7 @@ def poor_fit(posterior: Posterior) -> list[Finding]:
         if name in biased
         or (
             problem.stated[problem.columns[name]].any()
+            and name not in problem.correlations
             and checks[name].shape_chance(weights, _ABSORBED) < _STREAK_CHANCE / len(series)
         )
     ]
@@ -200,8 +202,8 @@ def _correlated_errors(problem: Problem, lengths: dict[str, float]) -> Finding:
     )
     prior = f"Real({float(f'{length / 10:.1g}'):g}, {float(f'{length * 30:.1g}'):g}, log=True)"
     step = (
-        "State the error that lasts as the `discrepancy` of a Series, whose size may be inferred, "
-        f"and infer how long it lasts too, with correlation={prior}."
+        "Move the error that lasts from the `sd` of a Series to its `discrepancy`, whose size may "
+        f"be inferred, and infer how long it lasts too, with correlation={prior}."
     )
     if any(problem.targets[name]._limits.any() for name in names):
         step += " A Series with limits takes no correlation, so thin that one instead."
@@ -234,6 +236,11 @@ def _check(
         y[:, problem.columns[name]] for y in (values, everything.values[everything.ok])
     )
     target = typical(posterior, name)
+    if name in posterior._sizes and posterior.tolerance and not posterior.corrected:
+        # The tolerance has taken over a part of the misses that the size would have to explain.
+        grid, runs = problem.inferred[name], posterior._runs
+        masses = softmax(log_terms(problem, name, runs.values), axis=0) @ posterior.weights
+        target = grid.nodes[grid.quantile(masses, 0.5)]
     if target is not problem.targets[name]:
         # An inferred dispersion changes the columns themselves.
         values = target._residuals(problem.targets[name]._outputs(values))

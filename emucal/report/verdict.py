@@ -13,6 +13,7 @@ from emucal.report.snapshot import Searched, Snapshot
 
 _TITLES = {
     "seed": "The seed does not decide the run",
+    "pairing": "Check how the data meet the output",
     "conflict": "The targets cannot be met",
     "unconverged": "The search had not settled",
     "poor_fit": "The runs miss the data",

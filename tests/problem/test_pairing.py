@@ -208,6 +208,21 @@ def test_a_table_of_one_column_is_a_series():
     assert read(ec.Counts(STEPS[[3, 1]].rename_axis("t").to_frame()), STEPS) == [3, 1]
 
 
+def test_a_doubtful_pairing_stays_among_the_findings(tmp_path):
+    target = ec.Series([1, 1], sd=1, times=["2024-01", "2024-02"])
+    study = ec.Study(
+        lambda params, seed: {"y": params["k"] * ONES},
+        {"k": ec.Real(0, 2)},
+        {"y": target},
+        path=tmp_path / "s.emucal",
+        progress=False,
+    )
+    with pytest.warns(UserWarning, match="several steps in each"):
+        study.abc(60, method="rejection")
+        kinds = [finding.kind for finding in ec.Study.open(tmp_path / "s.emucal").diagnose()]
+    assert "pairing" in kinds and study.verdict.tone != "good"
+
+
 def test_a_run_that_a_metric_scores_in_part_is_pointed_out():
     def simulate(params, seed):
         return {"y": params["k"] * STEPS[: 15 if params["k"] > 1.5 else 30]}
