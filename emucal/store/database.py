@@ -111,7 +111,8 @@ class Database:
         if self.path is None:
             yield
             return
-        lock = FileLock(f"{self.path.resolve()}.lock")
+        # filelock's fallback is a marker file, which a killed study or the real lock leaves behind.
+        lock = FileLock(f"{self.path.resolve()}.lock", fallback_to_soft=False)
         try:
             lock.acquire(timeout=0)
         except Timeout:
@@ -119,8 +120,6 @@ class Database:
                 f"{self.path} is in use: another study is writing to it. Wait for that to end, "
                 "or use another path. Study.open and `emucal status` can read it meanwhile."
             ) from None
-        except NotImplementedError:  # filelock's word for it
-            raise ProblemError(f"Cannot lock {self.path}. {_NO_LOCKS}") from None
         except OSError as error:
             raise ProblemError(
                 f"Cannot write to {self.path}: {_explained(error)} Study.open can still read it."

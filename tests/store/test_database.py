@@ -7,7 +7,6 @@ from pathlib import Path
 import pytest
 
 import emucal as ec
-from emucal.store import database
 from emucal.store.database import Database
 
 INSERT = "INSERT INTO settings VALUES (?, ?)"
@@ -41,14 +40,16 @@ def test_sqlite_without_locks_is_explained(tmp_path, monkeypatch):
         Database(tmp_path / "study.emucal")
 
 
-@pytest.mark.parametrize("error", [NotImplementedError(), OSError(errno.ENOLCK, "")])
-def test_the_write_lock_without_locks_is_explained(db, monkeypatch, error):
-    def acquire(*_, **__):
-        raise error
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_the_write_lock_without_locks_is_explained(db, monkeypatch, number):
+    def flock(*_):
+        raise OSError(number, "no flock")
 
-    monkeypatch.setattr(database.FileLock, "acquire", acquire)
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
     with pytest.raises(ec.ProblemError, match=r"no locks.*local disk"), db.writing():
         pass
+    with pytest.raises(ec.ProblemError, match=r"no locks.*local disk"):
+        Database(db.path.with_name("new.emucal"))
 
 
 def test_a_torn_copy_is_called_damaged(db):
