@@ -63,7 +63,7 @@ def false_start(
 class FailureStreak:
     """A simulator that worked, and now always fails, would burn the budget in moments.
 
-    `outages.py` stops sooner where it can make a run to test the simulator. This is for the rest:
+    `faults.py` stops sooner where it can make a run to test the simulator. This is for the rest:
     results sent to the service, outputs that have all turned NaN, and one scenario among others.
     """
 

@@ -1,124 +1,143 @@
-"""Keeps the machine's faults, such as a full disk, from being charged to the model.
+"""Keeps an outage, such as a server that has gone or a full disk, from being charged to the model.
 
-The first fault stops the call, and its run stays pending. But a model may fill the disk only at
-certain parameters, which must not block the study. So a fault that returns when the call is
-repeated is tested: if another run works and this one then fails again, the cause is the model's.
+A failure is held back until the simulator is seen to work, usually by the next run. Otherwise, when
+the batch ends or the failures go on too long, a control run decides: parameters that worked, with a
+fresh seed. If that fails too, the call stops, and the runs that were held back stay pending.
 """
 
-from collections.abc import Sequence
+import math
+import os
+import secrets
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from itertools import cycle, islice, pairwise
 
 from emucal.engine.failures import FIRST_FEW, details
-from emucal.engine.outages import OutageChecked, Record, run_one, works_again
-from emucal.errors import EmucalError
+from emucal.errors import EmucalError, SimulatorError
 from emucal.runs.execute import Suspect, deferred_interrupt
-from emucal.runs.machine import machine_fault
+from emucal.runs.machine import FAULTS, machine_fault
 from emucal.runs.records import Outcome, Request
-from emucal.runs.runners import Runner
+from emucal.runs.runners import InProcess, Runner
 from emucal.store.ledger import Call, Ledger
 
-_STOPS = "stopped_by"  # a setting: for each cause, the run at which it last stopped a call
-_OWN = "own_faults"  # a setting: the causes that the model has been shown to bring on itself
+Record = Callable[[Outcome], None]
+
+_UNLIKELY = 1e-4  # the chance of a streak of failures that is not put down to bad luck
+_ON_WORKERS = 30  # the shortest streak that is worth abandoning the runs under way for
 
 
-class _FaultSeen(Exception):
-    """Ends a runner's batch early, so that the machine can be tested."""
+class _LongStreak(Exception):
+    """Ends a runner's batch early, for a control run."""
 
 
 class FaultChecked:
-    """A Runner that records a suspect failure only when the machine is seen to work."""
+    """A Runner, for one batch, that records a failure only once the simulator is seen to work."""
 
     def __init__(self, runner: Runner, ledger: Ledger, call: Call) -> None:
         self._runner, self._ledger, self._call = runner, ledger, call
+        self._held: dict[int, Outcome] = {}
+        self._has_worked = False
+        self._patience = FIRST_FEW if isinstance(runner, InProcess) else _ON_WORKERS
+        # For each fault of the machine, the run at which it last stopped a call. Until that run
+        # works, the model may be causing the fault itself, so it is judged as any other failure.
+        self._stops: dict[str, int] = ledger.setting("stopped_by") or {}
 
     def run(self, requests: Sequence[Request], record: Record) -> None:
-        waiting = {request.id: request for request in requests}
-
-        def keep(outcome: Outcome) -> None:
-            with deferred_interrupt():
-                waiting.pop(outcome.id, None)
-                record(outcome)
-
+        self._waiting = {request.id: request for request in requests}
+        self._previous = {later: run for run, later in pairwise(self._waiting)}
         try:
-            while waiting and (held := self._until_fault(list(waiting.values()), keep)):
-                self._settle(held, waiting, keep)
+            while self._waiting:
+                with suppress(_LongStreak):
+                    self._runner.run([*self._waiting.values()], lambda o: self._take(o, record))
+                if self._held:
+                    self._control()
+                    self._release(record)
+                    self._patience *= 2
+        except KeyboardInterrupt:
+            if self._held and self._streak(max(self._held)) < self._patience:
+                self._release(record)
+            raise
         except OSError as error:  # the runner's own: it cannot start a worker, say
-            if (fault := machine_fault(error)) is None:
+            if (number := machine_fault(error)) is None:
                 raise
             raise EmucalError(
-                f"The runs cannot be made because of {fault.cause}: {fault.quote}\nThe finished "
+                f"The runs cannot be made because of {FAULTS[number]}: {error}\nThe finished "
                 "runs are kept. Mend that, or use fewer workers, and repeat the call."
             ) from error
 
-    def _until_fault(self, requests: list[Request], keep: Record) -> list[Suspect]:
-        """Make the runs until a failure needs a test, and return the failures not recorded."""
-        own = self._models_causes()
-        held: list[Suspect] = []
-        halted = False
+    def _take(self, outcome: Outcome, record: Record) -> None:
+        self._waiting.pop(outcome.id, None)
+        if outcome.status == "ok":
+            record(outcome)
+            # It says nothing of the runs after it, since it may have started before an outage.
+            return self._release(record, before=outcome.id)
+        if isinstance(outcome, Suspect):
+            self._stop_if_new(outcome)
+        self._has_worked = self._has_worked or "ok" in self._statuses().values()
+        if not self._has_worked:  # there is no control yet, so `false_start` judges these
+            return record(outcome)
+        self._held[outcome.id] = outcome
+        if (streak := self._streak(outcome.id)) >= self._patience:
+            self._patience = max(self._patience, self._unlikely_streak())
+            if streak >= self._patience:
+                raise _LongStreak
 
-        def screen(outcome: Outcome) -> None:
-            nonlocal halted
-            if not isinstance(outcome, Suspect):
-                keep(outcome)
-                while held and outcome.status == "ok" and not halted:
-                    keep(held.pop(0))
+    def _release(self, record: Record, before: float = math.inf) -> None:
+        for run in sorted(run for run in self._held if run < before):
+            with deferred_interrupt():
+                record(self._held.pop(run))
+
+    def _control(self) -> None:
+        """Stop the call unless a control works. A model that fails by chance gets more tries."""
+        good = [run for run, status in self._statuses().items() if status == "ok"]
+        last = self._held[max(self._held)]
+        tries = max(2, self._unlikely_streak() - self._streak(last.id))
+        for run in islice(cycle(reversed(good)), tries):
+            # With its own seed, the run might find its cache, or overwrite its own files.
+            control = Request(run, self._ledger.run(run).params, secrets.randbelow(2**31))
+            if run_one(self._runner, control).status == "ok":
                 return
-            held.append(outcome)
-            if outcome.fault.cause not in own or len(held) >= FIRST_FEW:
-                halted = True
-                raise _FaultSeen
+        raise SimulatorError(
+            "The simulator was working, but now fails even at parameters that worked. Look for a "
+            "cause outside the model, such as a full disk or a folder or server that has gone, "
+            "mend it and repeat the call. The finished runs are kept, and the last "
+            f"{len(self._held)} that failed are not charged. {details(self._ledger, last)}"
+        )
 
-        with suppress(_FaultSeen):
-            OutageChecked(self._runner, self._ledger, self._call).run(requests, screen)
-        return held
+    def _streak(self, last: int) -> int:
+        """The failures in a row up to that run, as planned, since failures often end first."""
+        count = 0
+        while last in self._held:
+            count, last = count + 1, self._previous.get(last, 0)
+        return count
 
-    def _settle(self, held: list[Suspect], waiting: dict[int, Request], keep: Record) -> None:
-        """Stop the call, or record at least one of these runs."""
-        own, ids = self._models_causes(), {each.id for each in held}
-        new = [each for each in held if each.fault.cause not in own]
-        others = [request for request in waiting.values() if request.id not in ids]
-        first = (new or held)[0]
-        alarming = new or len(held) >= FIRST_FEW
-        if (alarming and not self._has_returned(first)) or not self._machine_works(others, keep):
-            raise self._stop(first)
-        if not new:
-            for outcome in held:
-                keep(outcome)
+    def _unlikely_streak(self) -> int:
+        """After f failures in n runs, another has the chance (f + 1) / (n + 2)."""
+        finished = [status for status in self._statuses().values() if status != "pending"]
+        failed = sum(status not in ("ok", "invalid") for status in finished)
+        return math.ceil(math.log(_UNLIKELY, (failed + 1) / (len(finished) + 2)))
+
+    def _statuses(self) -> dict[int, str]:
+        """Of all the call's runs, also those from before it was resumed."""
+        planned = self._ledger.count(self._call)[0]
+        return self._ledger.first_runs(self._call, planned, batches=planned)
+
+    def _stop_if_new(self, suspect: Suspect) -> None:
+        cause = FAULTS[suspect.errno]
+        if cause in self._stops and self._ledger.run(self._stops[cause]).outcome.status != "ok":
             return
-        again = run_one(self._runner, waiting[first.id])  # the machine may have recovered since
-        keep(again)
-        if isinstance(again, Suspect):
-            self._ledger.set(**{_OWN: [*own, again.fault.cause]})
-
-    def _models_causes(self) -> list[str]:
-        return self._ledger.setting(_OWN) or []
-
-    def _has_returned(self, suspect: Suspect) -> bool:
-        """Whether this cause stopped an earlier call, at a run that has still not worked."""
-        run = (self._ledger.setting(_STOPS) or {}).get(suspect.fault.cause)
-        return run is not None and self._ledger.run(run).outcome.status == "pending"
-
-    def _machine_works(self, others: list[Request], keep: Record) -> bool:
-        """Try the parameters of a good run of this call or, if it has none, a few that wait."""
-        for batch in reversed(self._ledger.batches(self._call)):
-            for run_id in batch.ids.tolist():
-                if self._ledger.run(run_id).outcome.status == "ok":
-                    return works_again(self._runner, self._ledger, run_id)
-        for request in others[:FIRST_FEW]:
-            if not isinstance(outcome := run_one(self._runner, request), Suspect):
-                keep(outcome)
-            if outcome.status == "ok":
-                return True
-        return False
-
-    def _stop(self, suspect: Suspect) -> EmucalError:
-        stops = (self._ledger.setting(_STOPS) or {}) | {suspect.fault.cause: suspect.id}
         with suppress(EmucalError):  # the study may be on the same full disk
-            self._ledger.set(**{_STOPS: stops})
-        return EmucalError(
-            f"A run was stopped by {suspect.fault.cause}: {suspect.fault.quote}\n"
+            self._ledger.set(stopped_by=self._stops | {cause: suspect.id})
+        raise EmucalError(
+            f"A run was stopped by {cause}: {os.strerror(suspect.errno)}\n"
             "The run is not charged, and the finished runs are kept. Mend the cause and repeat the "
             "call. If the model does this only at certain parameters, just repeat the call: runs "
             "that fail this way while others work will then count as failed. "
             f"{details(self._ledger, suspect)}"
         )
+
+
+def run_one(runner: Runner, request: Request) -> Outcome:
+    outcomes: list[Outcome] = []
+    runner.run([request], outcomes.append)
+    return outcomes[0]

@@ -135,16 +135,14 @@ class Command:
                 return printed_outputs(result.stdout)
             except ValueError as error:
                 status, cause = "error", f"ended, but {error}"
-        # Some programs report their faults on standard output.
-        stream, end = (
-            ("error", result.stderr) if result.stderr else ("output", result.stdout[-2000:])
-        )
         message = f"The program {cause}\nCommand: {argv!r:.2000}"
         # Only a hint, since a program may well take such an argument.
         if word := next((text for text in self._argv if text in _SHELL_WORDS), None):
             message += f"\nNo shell reads the command, so {word!r} went to the program as it is."
-        if text := end.decode(errors="replace").strip():
-            message += f"\nThe end of its standard {stream}:\n{text}"
+        # Some programs give the cause on standard output, and only warnings on standard error.
+        for stream, end in (("output", result.stdout[-2000:]), ("error", result.stderr)):
+            if text := end.decode(errors="replace").strip():
+                message += f"\nThe end of its standard {stream}:\n{text}"
         raise RunFailed(status, message)
 
     def __emucal_source__(self) -> str:

@@ -11,14 +11,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from subprocess import CalledProcessError
 from types import FrameType
 from typing import Any
 
 from emucal.errors import EmucalError
 from emucal.formatting import printable
 from emucal.numerics import users_settings
-from emucal.runs.machine import Fault, machine_fault, temporary_folder_fault
+from emucal.runs.machine import machine_fault
 from emucal.runs.records import Outcome, Request, encode_outputs
 
 Simulator = Callable[[dict[str, Any], int], Any]
@@ -41,9 +40,9 @@ class RunFailed(EmucalError):
 
 @dataclass(frozen=True)
 class Suspect(Outcome):
-    """A failure that looks like the machine's. `engine/faults.py` decides whether it counts."""
+    """A failure with a fault of the machine behind it. `engine/faults.py` says if it counts."""
 
-    fault: Fault
+    errno: int
 
 
 def execute(simulator: Simulator, request: Request) -> Outcome:
@@ -66,12 +65,9 @@ def execute(simulator: Simulator, request: Request) -> Outcome:
             status, text = error.status, _storable(error.message)
         else:
             status, text = "error", user_traceback(error)
-        fault = machine_fault(error, outer)
-        if fault is None and isinstance(error, RunFailed | CalledProcessError):
-            fault = temporary_folder_fault()
-        if fault is None:
-            return Outcome(request.id, status, None, seconds, text)
-        return Suspect(request.id, status, None, seconds, text, fault)
+        if number := machine_fault(error, outer):
+            return Suspect(request.id, status, None, seconds, text, number)
+        return Outcome(request.id, status, None, seconds, text)
 
 
 def _is_ctrl_c(error: BaseException) -> bool:

@@ -1,3 +1,4 @@
+import errno
 import os
 import time
 
@@ -35,7 +36,7 @@ def test_failed_runs_are_recorded_counted_and_never_particles(make):
         assert failed["error"].str.contains(words).all()
     assert (info["status"] == "ok").equals(info["seed"] % 10 > 3)
     assert set(info["status"][particles.index]) == {"ok"}
-    assert dict(zip(info["seed"], study.runs.parameters["x"], strict=True)) == received
+    assert [received[seed] for seed in info["seed"]] == study.runs.parameters["x"].tolist()
 
 
 def test_a_dead_worker_and_a_timeout_are_failed_runs(make):
@@ -148,10 +149,10 @@ def test_a_wrong_output_name_is_named_early(make, name, words, runs):
 def test_a_fault_of_the_machine_is_not_charged(make, model):
     def trouble(n):
         if n == 3:
-            raise OSError("Stale file handle")
+            raise OSError(errno.ENOSPC, "in other words")
 
     model.trouble = trouble
     study = make()
-    with pytest.raises(ec.EmucalError, match="Stale file handle"):
+    with pytest.raises(ec.EmucalError, match="a full disk"):
         study.calibrate(60)
     assert study.runs.info["status"].tolist() == ["ok"] * 2

@@ -126,6 +126,7 @@ def test_outputs_from_a_file(tmp_path, name, text, expected):
     ("code", "options", "status", "message"),
     [
         ("raise SystemExit('no licence')", {}, "error", "standard error:\nno licence"),
+        ("print('no food'); raise SystemExit('a warning')", {}, "error", "output:\nno food"),
         ("pass", {}, "error", "printed nothing"),
         ("print([1])", {}, "error", "not a JSON object"),
         ("pass", {"outputs": "o.csv"}, "error", "did not write o.csv"),
@@ -199,7 +200,7 @@ def test_a_flood_of_printing_takes_bounded_memory():
     result = outcome(python(f"import sys\n{flood}\nsys.exit('the' + ' end')"))
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert result.error.endswith("the end") and len(result.error) < 10_000
+    assert result.error.endswith("the end") and len(result.error) < 11_000
     assert peak < 60e6
 
 
