@@ -1,11 +1,12 @@
 """Runs on the user's executor or Dask client, which is borrowed and never shut down."""
 
-import hashlib
+import os
 import sys
 import threading
 import time
+import uuid
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from functools import cached_property, partial
 from pathlib import Path
@@ -16,12 +17,14 @@ from typing import Any
 from emucal.errors import EmucalError, ProblemError
 from emucal.numerics import users_settings
 from emucal.runs.command import Command
-from emucal.runs.execute import Simulator, deferred_interrupt, execute, user_traceback
-from emucal.runs.pickling import ADVICE, pack_for_cluster, unpack
+from emucal.runs.execute import Simulator, deferred_interrupt, execute
+from emucal.runs.pickling import pack
 from emucal.runs.records import Outcome, Request
+from emucal.runs.unpacking import unpack
 
 Record = Callable[[Outcome], None]
 Fetch = Callable[[], bytes]
+Call = tuple[int, str]  # the id of its process, and one of its own
 
 _POLL_SECONDS = 0.5  # on Windows, Ctrl-C does not break an endless wait
 _DIED = (
@@ -29,9 +32,12 @@ _DIED = (
     "outlasted its job's wall time; the workers' logs say which."
 )
 
-# In a worker: the two simulators that were used last, by the digest of their bytes.
-_loaded: dict[bytes, Simulator] = {}
-_loading = threading.Lock()
+# The simulators of this process's calls, for workers that are its threads. None once a call ends.
+_ours: dict[Call, Simulator | None] = {}
+# In a worker. Its modules hold one call's values at a time, so other calls wait for their turn.
+_loaded: dict[Call, Simulator] = {}
+_running: list[Request] = []
+_turn = threading.Condition()
 
 
 def check_executor(executor: Any, workers: int) -> None:
@@ -53,7 +59,7 @@ class ExecutorRunner:
     def __init__(self, simulator: Simulator, executor: Any) -> None:
         self._simulator, self._executor = simulator, executor
         threads = isinstance(executor, ThreadPoolExecutor)
-        self._packed = None if threads else pack_for_cluster(simulator)
+        self._packed = None if threads else pack(simulator)
         self._cleanup = ExitStack()
 
     def run(self, requests: Sequence[Request], record: Record) -> None:
@@ -72,7 +78,10 @@ class ExecutorRunner:
     def _task(self) -> Callable[[Request], Outcome]:
         if self._packed is None:
             return partial(execute, self._simulator)
-        return partial(emucal_run, hashlib.sha256(self._packed).digest(), self._share(self._packed))
+        call = (os.getpid(), uuid.uuid4().hex)
+        _ours[call] = self._simulator
+        self._cleanup.callback(_ours.update, {call: None})
+        return partial(emucal_run, call, self._share(self._packed))
 
     def _share(self, packed: bytes) -> Fetch:
         """Leave the simulator where each worker can get it once, or else send it with every run."""
@@ -149,22 +158,24 @@ class ExecutorRunner:
                         record(future.result(timeout=5))
 
 
-def emucal_run(digest: bytes, fetch: Fetch, request: Request) -> Outcome:
+def emucal_run(call: Call, fetch: Fetch, request: Request) -> Outcome:
     """One run on a worker. Dask's dashboard shows this function's name."""
-    with _loading:
-        simulator = _loaded.pop(digest) if digest in _loaded else _load(fetch())
-        _loaded[digest] = simulator
-        if len(_loaded) > 2:
-            del _loaded[next(iter(_loaded))]
-    return execute(simulator, request)
-
-
-def _load(packed: bytes) -> Simulator:
+    if call in _ours and call[0] == os.getpid():  # a fork has a copy of `_ours`
+        if (simulator := _ours[call]) is None:
+            raise CancelledError
+        return execute(simulator, request)
+    with _turn:
+        _turn.wait_for(lambda: call in _loaded or not _running)
+        if call not in _loaded:
+            _loaded.clear()
+            _loaded[call] = unpack(fetch())
+        _running.append(request)
     try:
-        return unpack(packed)
-    except (Exception, SystemExit) as error:
-        cause = user_traceback(error)
-        raise ProblemError(f"A worker cannot load the simulator:\n{cause}\n{ADVICE}") from None
+        return execute(_loaded[call], request)
+    finally:
+        with _turn:
+            _running.pop()
+            _turn.notify_all()
 
 
 def _outcome(future: Any, executor: Any) -> Outcome | None:

@@ -1,138 +1,330 @@
-"""Packs a simulator for another process. No study stores the bytes."""
+"""Packs the simulator as the caller holds it, for `unpacking`. No study stores the bytes.
 
+The user's functions and classes go by value, with the globals that they name. cloudpickle would
+give each function a namespace of its own; here it is the namespace of its module on the worker.
+"""
+
+import dis
+import inspect
 import io
 import multiprocessing
+import os
 import pickle
+import random
+import re
 import sys
-from collections.abc import Callable
-from dataclasses import dataclass
-from importlib.machinery import ModuleSpec
-from types import FunctionType, ModuleType
+import traceback
+from contextlib import suppress
+from functools import cache, cached_property, partial
+from importlib.util import resolve_name
+from tempfile import TemporaryDirectory
+from types import CellType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import cloudpickle
+import numpy as np
 
 from emucal.errors import ProblemError
+from emucal.runs import unpacking
 from emucal.runs.execute import Simulator
-from emucal.runs.source import is_user_file
+from emucal.runs.source import code_objects, is_user_file, references
+from emucal.runs.unpacking import ADVICE, Setting, parts
 
-ADVICE = (
-    "Create open files, locks and connections inside the simulator, define it in a module that "
-    "can be imported, or use workers=1 with no timeout."
-)
-
-
-@dataclass(frozen=True)
-class _Script:
-    """What a process pool needs to know of the user's script."""
-
-    file: str | None
-    module: str | None  # if it was run with -m
-    start_method: str | None
-
-
-def unpack(packed: bytes) -> Simulator:
-    return pickle.loads(packed)[0]
-
-
-def unpack_as_script(packed: bytes) -> Simulator:
-    """Unpack in a worker of our own, and make it look like the user's process to the model's pool.
-
-    Such a pool pickles functions by name, and its processes, unless forked, import the script.
-    """
-    simulator, definitions, script = pickle.loads(packed)
-    main = ModuleType("__main__")
-    if script.file:
-        main.__file__ = script.file
-    if script.module:
-        main.__spec__ = ModuleSpec(script.module, None)
-    sys.modules["__main__"] = sys.modules["__mp_main__"] = main
-    for each in definitions:
-        module = sys.modules.setdefault(each.__module__, ModuleType(each.__module__))
-        vars(module).setdefault(each.__qualname__, each)
-    multiprocessing.set_start_method(script.start_method, force=True)
-    return simulator
+_CACHED = type(cache(int))
+_DESCRIPTION = ("__name__", "__qualname__", "__module__", "__doc__", "__annotations__", "__dict__")
+_ANY_NAME = {"getattr", "globals", "vars", "eval", "__dict__"}  # code with these may read anything
+# Environment variables that describe a worker's own machine or job.
+_LOCAL = re.compile(r"(SLURM|PBS|LSB|SGE|CUDA|OMP)_.*|HOSTNAME|HOME|USER|PATH|TE?MP(DIR)?|SCRATCH")
+_OF_IMPORT = ("__builtins__", "__spec__", "__loader__", "__cached__", "__annotations__", "__file__")
+# A model seeds these through their modules, which a copy would not follow.
+_GENERATORS = {
+    id(random._inst): ("random", "_inst"),  # type: ignore[attr-defined]
+    id(np.random.mtrand._rand): ("numpy.random.mtrand", "_rand"),
+}
+_CONTAINERS = (dict, list, tuple, partial, FunctionType, CellType, MethodType, SimpleNamespace)
 
 
 def pack(simulator: Simulator) -> bytes:
-    """Pickle the simulator, along with any of its code that a worker could not import."""
-    return _pack(simulator, _cannot_be_imported)
-
-
-def pack_for_cluster(simulator: Simulator) -> bytes:
-    """Pickle it with all the user's code, which a worker may lack, or hold in an older version."""
-    try:
-        return _pack(simulator, _is_users)
-    except ProblemError:
-        # A module that holds a lock or a connection has to be imported by the worker.
-        return pack(simulator)
-
-
-def _pack(simulator: Simulator, by_value: Callable[[str, Any], bool]) -> bytes:
-    registered = cloudpickle.list_registry_pickle_by_value()
-    modules = [
-        module
-        for name, module in list(sys.modules.items())
-        if name not in registered and by_value(name, module)
-    ]
-    for module in modules:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        pickler = _Pickler(file := io.BytesIO(), {"__main__", *(m.__name__ for m in modules)})
-        # The list fills as the simulator is pickled, before its own turn comes.
-        pickler.dump((simulator, pickler.definitions, _script()))
-        return file.getvalue()
-    except Exception as error:
+    if unpacking.loading:
         raise ProblemError(
-            f"The simulator cannot be sent to a worker: {type(error).__name__}: {error}. {ADVICE}"
+            "Importing the simulator's module starts a study, so every worker would start "
+            "more workers. Put that code under `if __name__ == '__main__':`."
+        )
+    pickler = _Pickler(file := io.BytesIO(), simulator)
+    try:
+        pickler.dump(simulator)
+        # What is sent may name further attributes.
+        while attributes := pickler.unsent_attributes():
+            pickler.dump(attributes)
+        pickler.dump([])
+    except Exception as error:
+        cause = f"{pickler.culprit}{type(error).__name__}: {error}"
+        raise ProblemError(
+            f"The simulator cannot be sent to a worker: {cause}. {ADVICE}"
         ) from error
-    finally:
-        for module in modules:
-            cloudpickle.unregister_pickle_by_value(module)
+    return pickle.dumps(pickler.setting()) + file.getvalue()
 
 
 class _Pickler(cloudpickle.Pickler):
-    """Notes the top-level functions and classes of the modules that are sent by value."""
-
-    def __init__(self, file: io.BytesIO, modules: set[str]) -> None:
+    def __init__(self, file: io.BytesIO, simulator: Any) -> None:
         super().__init__(file)
-        self._modules = modules
-        self.definitions: list[Any] = []
+        self.culprit = ""
+        self._spelt: set[str] = set()  # the names and strings in the user's code
+        self._assigned: set[str] = set()
+        self._modules: dict[int, _Module] = {}  # by the id of the namespace
+        self._borrowed: dict[int, tuple[Any, ...]] = {}  # how a worker finds its own such object
+        self._tried: dict[int, Any] = {}
+        function = getattr(simulator, "func", simulator)
+        package = function.__globals__.get("__package__") if inspect.isfunction(function) else None
+        self._package = (package or "").partition(".")[0]  # the user's own, even if installed
+
+    def setting(self) -> Setting:
+        reads = {"environ", "getenv"} & self._spelt
+        named = [name for name in os.environ if reads and name in self._spelt]
+        environment = {name: os.environ[name] for name in named if not _LOCAL.fullmatch(name)}
+        files = {each.name: each.names["__file__"] for each in self._modules.values() if each.name}
+        method = multiprocessing.get_start_method(allow_none=True)
+        method = method if method in ("fork", "forkserver", "spawn") else None  # never loky's
+        folders = [folder for folder in map(str, sys.path) if is_user_file(folder + os.sep + "_")]
+        return Setting(files, folders, environment, sys.argv, os.getpid(), method)
+
+    def unsent_attributes(self) -> list[tuple[Any, dict[str, Any]]]:
+        found = []
+        for module in list(self._modules.values()):
+            wanted = module.defined | (self._spelt if module.is_held else set())
+            if module.is_held and module.name and self._spelt & _ANY_NAME:
+                wanted |= {k for k, v in module.names.items() if not inspect.ismodule(v)}
+            if values := self._values(module, wanted - module.sent):
+                found.append((module, values))
+        return found
 
     def reducer_override(self, obj: Any) -> Any:
-        if (
-            issubclass(type(obj), FunctionType | type)
-            and obj.__module__ in self._modules
-            and vars(sys.modules[obj.__module__]).get(obj.__qualname__) is obj
-        ):
-            self.definitions.append(obj)
+        kind = type(obj)
+        if id(obj) in self._borrowed:
+            return unpacking.borrow, (*self._borrowed[id(obj)], self._is_lazy(obj))
+        if id(obj) in _GENERATORS:
+            return unpacking.shared, (*_GENERATORS[id(obj)], {})
+        if kind is np.ndarray and self._is_view(obj):
+            offset = obj.ctypes.data - obj.base.ctypes.data
+            return np.ndarray, (obj.shape, obj.dtype, obj.base, offset, obj.strides)
+        if kind is FunctionType and not self._is_importable(obj):
+            return self._function(obj)
+        if issubclass(kind, type) and not self._is_importable(obj):
+            return self._class(obj)
+        if issubclass(kind, ModuleType) and self._is_own(vars(obj)):
+            self._hold(vars(obj))
+            return unpacking.same, (self._module(vars(obj)),)
+        if kind is CellType:  # closures that share a variable go on sharing it
+            return CellType, (), parts(obj), None, None, unpacking.fill
+        if kind is _CACHED and not self._is_importable(obj):
+            return unpacking.cached, (obj.__wrapped__, obj.cache_parameters())
+        if kind.__name__ == "CPUDispatcher" and obj._can_compile and not self._is_importable(obj):
+            # numba's own pickle forgets cache=True, and revives an earlier call's compilation.
+            options = (obj.locals, obj.targetoptions, obj.stats.cache_path is not None)
+            return unpacking.compiled, (kind, obj.py_func, *options)
+        if kind.__name__ == "FileFunction":
+            return unpacking.same, (obj.__emucal_source__(),)
         return super().reducer_override(obj)
 
+    def _is_own(self, names: dict[str, Any]) -> bool:
+        name, file = str(names.get("__name__")), names.get("__file__")
+        if name == "__main__" or getattr(sys.modules.get(name), "__dict__", None) is not names:
+            return True
+        if file is None:  # built in, or a folder with no __init__.py
+            return any(map(is_user_file, names.get("__path__", ())))
+        is_users = is_user_file(file) or name.partition(".")[0] == self._package != "emucal"
+        return is_users and file.endswith(".py")
 
-def _script() -> _Script:
-    main = vars(sys.modules["__main__"])
-    method = multiprocessing.get_start_method(allow_none=True)
-    return _Script(
-        main.get("__file__"),
-        getattr(main.get("__spec__"), "name", None),
-        method if method in ("fork", "forkserver", "spawn") else None,  # never loky's
-    )
+    def _is_importable(self, obj: Any) -> bool:
+        """Whether it is a library's, and has a name there."""
+        module = sys.modules.get(obj.__module__)
+        if isinstance(obj, type):
+            return module is None or not self._is_own(vars(module))
+        found = module
+        for step in obj.__qualname__.split("."):
+            found = getattr(found, step, None)
+        return found is obj and not self._is_own(vars(module))
+
+    def _is_view(self, array: Any) -> bool:
+        """Whether it is part of another global array, through which the model may write to it."""
+        named = (value for module in self._modules.values() for value in module.names.values())
+        is_plain = type(array.base) is np.ndarray and not array.dtype.hasobject
+        return is_plain and array.base.flags.forc and any(value is array.base for value in named)
+
+    def _is_lazy(self, obj: Any) -> bool:
+        """Whether the model itself may have made it, as it opens a connection on first use."""
+        path = self._borrowed[id(obj)][1]
+        return not self._assigned.isdisjoint(path)
+
+    def _module(self, names: dict[str, Any]) -> "_Module":
+        if id(names) not in self._modules:
+            self._modules[id(names)] = _Module(names)
+        return self._modules[id(names)]
+
+    def _hold(self, names: dict[str, Any]) -> None:
+        self._module(names).is_held = True
+
+    def _function(self, function: FunctionType) -> tuple[Any, ...]:
+        names, values = function.__globals__, {}
+        home = getattr(sys.modules.get(function.__module__), "__dict__", {})
+        if home.get(function.__qualname__) is function:
+            self._module(home).defined.add(function.__qualname__)
+            self._find_unsendable(function, self._module(home), (function.__qualname__,))
+        if self._is_own(names):
+            module: Any = self._module(names)
+            values = self._values(module, self._read(function))
+        else:
+            module = sys.modules[names["__name__"]]
+        state = {k: getattr(function, k) for k in (*_DESCRIPTION, "__defaults__", "__kwdefaults__")}
+        arguments = (function.__code__, module, function.__closure__)
+        # A package's submodule is its attribute only once it has been imported.
+        held = [
+            *values.values(),
+            *(v for c in function.__closure__ or () for v in parts(c).values()),
+        ]
+        submodules = cloudpickle.cloudpickle._find_imported_submodules(function.__code__, held)
+        rest = (values, state, submodules)
+        return unpacking.function, arguments, rest, None, None, unpacking.fill_function
+
+    def _read(self, function: FunctionType) -> set[str]:
+        """Note what its code spells and imports, and return the globals that it names."""
+        names = function.__globals__
+        for code in code_objects(function.__code__):
+            self._spelt |= {*code.co_names, *(k for k in code.co_consts if isinstance(k, str))}
+            if {"globals", "eval"} & set(code.co_names):
+                self._hold(names)
+            steps = [s for s in dis.get_instructions(code) if s.opname != "EXTENDED_ARG"]
+            self._assigned |= {
+                s.argval for s in steps if s.opname in ("STORE_GLOBAL", "STORE_ATTR")
+            }
+            for level, step in zip(steps, steps[2:], strict=False):
+                if step.opname == "IMPORT_NAME":
+                    with suppress(ImportError, KeyError):
+                        name = resolve_name(
+                            "." * level.argval + step.argval, names.get("__package__")
+                        )
+                        if self._is_own(imported := vars(sys.modules[name])):
+                            self._hold(imported)
+        return {chain[0] for chain in references(function.__code__)}
+
+    def _class(self, cls: type) -> tuple[Any, ...]:
+        # cloudpickle sends a class by value only if it cannot find it by name.
+        build, arguments, state, *rest = cloudpickle.cloudpickle._dynamic_class_reduce(cls)
+        module = self._module(vars(sys.modules[cls.__module__]))
+        module.defined.add(cls.__qualname__)
+        path = tuple(cls.__qualname__.split("."))
+        # cloudpickle omits what equals a base's attribute, but the imported class may differ.
+        for base in cls.__mro__[1:]:
+            public = {k: v for k, v in vars(base).items() if not k.startswith("_")}
+            state[0].update({k: v for k, v in public.items() if vars(cls).get(k, cls) is v})
+        for name, value in state[0].items():
+            self._find_unsendable(value, module, (*path, name))
+        found = (module, path, unpacking.shape(cls), list(vars(cls)))
+        return unpacking.class_, (*found, partial(build, *arguments)), state, *rest
+
+    def _values(self, module: "_Module", wanted: set[str]) -> dict[str, Any]:
+        values = {k: v for k, v in module.names.items() if k in wanted and k not in _OF_IMPORT}
+        module.sent |= wanted
+        self._spelt |= {value for value in values.values() if isinstance(value, str)}
+        for name, value in values.items():
+            if _may_be_shared(value) and id(value) in self._of_libraries:
+                values[name] = _Shared(*self._of_libraries[id(value)], value)
+            else:
+                self._find_unsendable(value, module, (name,))
+        return values
+
+    @cached_property
+    def _of_libraries(self) -> dict[int, tuple[str, str]]:
+        modules = [(k, vars(m)) for k, m in sys.modules.copy().items() if type(m) is ModuleType]
+        return {
+            id(value): (module, name)
+            for module, names in reversed(modules)
+            if module != "builtins" and not self._is_own(names)
+            for name, value in names.copy().items()
+            if not name.startswith("_")
+        }
+
+    def _find_unsendable(self, value: Any, module: "_Module", path: tuple[Any, ...]) -> None:
+        """A worker takes each lock, connection and the like from its own import of the module."""
+        if id(value) in self._tried:
+            return
+        self._tried[id(value)] = value
+        if _can_send(value):
+            return
+        home = sys.modules.get(type(value).__module__)
+        is_open = isinstance(value, _CONTAINERS) or home is None or self._is_own(vars(home))
+        if is_open and not all(map(_can_send, (held := parts(value)).values())):
+            for step, part in held.items():
+                self._find_unsendable(part, module, (*path, step))
+        elif module.name:
+            summary = unpacking.summary(value)
+            self._borrowed[id(value)] = (module.name, path, summary)
+            # It may wrap a function of the user's, which reads globals.
+            module.defined.update(
+                re.findall(rf"{re.escape(module.name)}\.(\w+)", " ".join(summary))
+            )
+        else:
+            self.culprit = f"`{'.'.join(map(str, path))}`: "
 
 
-def _is_users(name: str, module: object) -> bool:
-    # Plain attribute access would set off modules that load lazily.
-    if type(module) is not ModuleType or vars(module).get("__name__") != name:
+class _Module:
+    """One of the user's namespaces. It is unpickled as a module, to which values are then added."""
+
+    def __init__(self, names: dict[str, Any]) -> None:
+        self.names = names
+        self.is_held = False  # as an object, so that any code may read its attributes
+        self.defined: set[str] = set()  # sent in any case: a model's pool pickles by name
+        self.sent: set[str] = set()
+        name = str(names.get("__name__"))
+        listed = name != "__main__" and getattr(sys.modules.get(name), "__dict__", None) is names
+        # A module whose import started this study would start another in the worker.
+        frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
+        running = any(f.f_globals is names and f.f_code.co_name == "<module>" for f in frames)
+        self.name = name if listed and names.get("__file__") and not running else None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.name:
+            return unpacking.imported, (self.name, list(self.names))
+        keys = ("__name__", "__file__", "__package__")
+        about = {key: self.names[key] for key in keys if key in self.names}
+        return unpacking.script, (about, getattr(self.names.get("__spec__"), "name", None))
+
+
+class _Shared:
+    """A library's object that the user imported by name. A copy would part from the library's."""
+
+    def __init__(self, module: str, name: str, value: Any) -> None:
+        held = value if type(value) is dict else getattr(value, "__dict__", {})
+        plain = {k: v for k, v in held.items() if isinstance(v, str | int | float)}
+        self._found = (module, name, {k: v for k, v in plain.items() if str(k)[:1] != "_"})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return unpacking.shared, self._found
+
+
+def _may_be_shared(value: Any) -> bool:
+    if isinstance(value, type | ModuleType | FunctionType):
         return False
-    file = vars(module).get("__file__")
-    return isinstance(file, str) and file.endswith(".py") and is_user_file(file)
+    return type(value) is dict or inspect.isroutine(value) or hasattr(value, "__dict__")
 
 
-def _cannot_be_imported(name: str, module: ModuleType) -> bool:
-    if not _is_users(name, module):
+def _can_send(value: Any) -> bool:
+    try:
+        with open(os.devnull, "wb") as nowhere:
+            _Trial(nowhere).dump(value)
+    except Exception:
         return False
-    if getattr(module.__spec__, "_initializing", False):
-        return True  # its import started this study, and would start another in the worker
-    top = name.partition(".")[0]
-    specs = (f.find_spec(top, None) for f in sys.meta_path if hasattr(f, "find_spec"))
-    spec = next(filter(None, specs), None)
-    return spec is None or (top == name and spec.origin != module.__file__)
+    return True
+
+
+class _Trial(cloudpickle.Pickler):
+    """Stops at modules, classes and globals, which are tried when their turn comes."""
+
+    def reducer_override(self, obj: Any) -> Any:
+        if issubclass(type(obj), np.memmap | TemporaryDirectory):
+            raise pickle.PicklingError("Each process should have its own.")
+        if issubclass(type(obj), FunctionType | _CACHED):
+            return object, (), parts(obj)
+        if issubclass(type(obj), type | ModuleType) and obj is not object:
+            return object, ()
+        return NotImplemented

@@ -1,6 +1,6 @@
 """What happens inside a worker process.
 
-The worker sends STARTED, receives the packed simulator, and sends READY or a LoadFailure. It then
+The worker sends STARTED, receives the packed simulator, and sends READY or an error. It then
 answers each Request with an Outcome until the pipe closes.
 """
 
@@ -11,42 +11,31 @@ import sys
 import threading
 import time
 from contextlib import suppress
-from dataclasses import dataclass
 from multiprocessing.connection import Connection
 
 import psutil
 
-from emucal.runs.execute import execute, user_traceback
-from emucal.runs.pickling import unpack_as_script
+from emucal.errors import ProblemError
+from emucal.runs.execute import execute
+from emucal.runs.unpacking import unpack
 
 STARTED = "started"
 READY = "ready"
 
-loading = False
-
-
-@dataclass(frozen=True)
-class LoadFailure:
-    error: str
-
 
 def serve(pipe: Connection, lifeline: Connection, parent: int) -> None:
     """The life of a worker."""
-    global loading
     _detach()
     _die_with(parent, lifeline)
     # A model that starts processes of its own should get the platform's method, not loky's.
     multiprocessing.set_start_method(None, force=True)
     with suppress(EOFError, ConnectionError):
         pipe.send(STARTED)
-        packed = pipe.recv_bytes()
-        loading = True
         try:
-            simulator = unpack_as_script(packed)
-        except (Exception, SystemExit) as error:
-            pipe.send(LoadFailure(user_traceback(error)))
+            simulator = unpack(pipe.recv_bytes(), as_script=True)
+        except ProblemError as error:
+            pipe.send(error)
             return
-        loading = False
         pipe.send(READY)
         while True:
             outcome = execute(simulator, pipe.recv())

@@ -18,8 +18,9 @@ from loky.backend import get_context
 from emucal.errors import ProblemError
 from emucal.runs import worker
 from emucal.runs.execute import Simulator, cause_of_death, deferred_interrupt
-from emucal.runs.pickling import ADVICE, pack
+from emucal.runs.pickling import pack
 from emucal.runs.records import Outcome, Request
+from emucal.runs.unpacking import ADVICE
 
 _POLL_SECONDS = 0.05  # how late a timeout can be noticed; a result wakes the pool at once
 _EXIT_SECONDS = 2.0  # time for the model's own clean-up when the pool closes
@@ -47,11 +48,6 @@ class WorkerPool:
     """A Runner whose workers start when first needed and last until `close`."""
 
     def __init__(self, simulator: Simulator, workers: int, timeout: float | None) -> None:
-        if worker.loading:
-            raise ProblemError(
-                "Importing the simulator's module starts a study, so every worker would start "
-                "more workers. Put that code under `if __name__ == '__main__':`."
-            )
         self._packed = pack(simulator)
         self._workers = workers
         self._timeout = timeout
@@ -184,8 +180,8 @@ class _Slot:
         if isinstance(message, Outcome):
             self.request = None
             return message
-        if isinstance(message, worker.LoadFailure):
-            raise ProblemError(f"A worker cannot load the simulator:\n{message.error}\n{ADVICE}")
+        if isinstance(message, ProblemError):
+            raise message
         if message == worker.STARTED:
             self.pipe.send_bytes(self._packed)
         self.ready = message == worker.READY
