@@ -23,9 +23,11 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
+import psutil
 
 from emucal.errors import ProblemError
 from emucal.runs import unpacking
+from emucal.runs.command import Command
 from emucal.runs.execute import Simulator
 from emucal.runs.source import code_objects, is_user_file, references
 from emucal.runs.unpacking import ADVICE, Setting, parts
@@ -33,12 +35,13 @@ from emucal.runs.unpacking import ADVICE, Setting, parts
 _CACHED = type(cache(int))
 _DESCRIPTION = ("__name__", "__qualname__", "__module__", "__doc__", "__annotations__", "__dict__")
 _ANY_NAME = {"getattr", "globals", "vars", "eval", "__dict__"}  # code with these may read anything
+_ANY_VARIABLE = {"environ", "getenv", "subprocess", "system"}
 # Environment variables that describe a worker's own machine or job.
 _LOCAL = re.compile(r"(SLURM|PBS|LSB|SGE|CUDA|OMP)_.*|HOSTNAME|HOME|USER|PATH|TE?MP(DIR)?|SCRATCH")
 _OF_IMPORT = ("__builtins__", "__spec__", "__loader__", "__cached__", "__annotations__", "__file__")
 # A model seeds these through their modules, which a copy would not follow.
 _GENERATORS = {
-    id(random._inst): ("random", "_inst"),  # type: ignore[attr-defined]
+    id(random._inst): ("random", "_inst"),
     id(np.random.mtrand._rand): ("numpy.random.mtrand", "_rand"),
 }
 _CONTAINERS = (dict, list, tuple, partial, FunctionType, CellType, MethodType, SimpleNamespace)
@@ -52,7 +55,8 @@ def pack(simulator: Simulator) -> bytes:
         )
     pickler = _Pickler(file := io.BytesIO(), simulator)
     try:
-        pickler.dump(simulator)
+        # A pool that the model opens may import the script, even if the model is not in it.
+        pickler.dump((_Module(vars(sys.modules["__main__"])), simulator))
         # What is sent may name further attributes.
         while attributes := pickler.unsent_attributes():
             pickler.dump(attributes)
@@ -79,12 +83,15 @@ class _Pickler(cloudpickle.Pickler):
         self._package = (package or "").partition(".")[0]  # the user's own, even if installed
 
     def setting(self) -> Setting:
-        reads = {"environ", "getenv"} & self._spelt
-        named = [name for name in os.environ if reads and name in self._spelt]
-        environment = {name: os.environ[name] for name in named if not _LOCAL.fullmatch(name)}
+        # Only what the model may read is sent, since a variable may be a password.
+        changed = dict(os.environ.items() - psutil.Process().environ().items())
+        named = (self._spelt | changed.keys()) if self._spelt & _ANY_VARIABLE else set()
+        environment = {
+            k: v for k, v in os.environ.items() if k in named and not _LOCAL.fullmatch(k)
+        }
         files = {each.name: each.names["__file__"] for each in self._modules.values() if each.name}
-        method = multiprocessing.get_start_method(allow_none=True)
-        method = method if method in ("fork", "forkserver", "spawn") else None  # never loky's
+        start = multiprocessing.get_start_method(allow_none=True)
+        method = start if start in ("fork", "forkserver", "spawn") else None  # never loky's
         folders = [folder for folder in map(str, sys.path) if is_user_file(folder + os.sep + "_")]
         return Setting(files, folders, environment, sys.argv, os.getpid(), method)
 
@@ -122,6 +129,8 @@ class _Pickler(cloudpickle.Pickler):
             # numba's own pickle forgets cache=True, and revives an earlier call's compilation.
             options = (obj.locals, obj.targetoptions, obj.stats.cache_path is not None)
             return unpacking.compiled, (kind, obj.py_func, *options)
+        if kind is Command:
+            self._spelt.add("subprocess")
         if kind.__name__ == "FileFunction":
             return unpacking.same, (obj.__emucal_source__(),)
         return super().reducer_override(obj)

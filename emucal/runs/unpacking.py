@@ -63,7 +63,7 @@ def unpack(packed: bytes, *, as_script: bool = False) -> Simulator:
     try:
         setting = pickle.load(file := io.BytesIO(packed))
         _prepare(setting)
-        simulator = (unpickler := pickle.Unpickler(file)).load()
+        _script, simulator = (unpickler := pickle.Unpickler(file)).load()
         while attributes := unpickler.load():
             for module, values in attributes:
                 _update(vars(module), values)

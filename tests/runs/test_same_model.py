@@ -6,6 +6,7 @@ from multiprocessing import get_context
 import pytest
 
 from emucal.errors import ProblemError
+from emucal.runs.command import Command
 from emucal.runs.records import Request
 from emucal.runs.runners import AnyScenario, open_runner
 from tests.runs.ways import GLOBALS, IMPORT, SET_MODULE, WAYS, expected, make
@@ -207,6 +208,16 @@ def test_an_earlier_calls_environment_is_undone(pool, tmp_path, monkeypatch):
     outputs({"": configure(scale=2)}, executor=pool)
     monkeypatch.delenv("HERD_SCALE")
     assert outputs({"": simulator}, executor=pool) == {"": expected(1, 0.5, 7)}
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it forgets the initial environment")
+def test_a_program_gets_a_variable_set_after_the_pool_started(pool, monkeypatch):
+    monkeypatch.setenv("HERD_OUTPUT", '{"y": 2}')
+    command = Command([sys.executable, "-S", "-c", "import os; print(os.getenv('HERD_OUTPUT'))"])
+    outcomes = []
+    with open_runner(command, workers=1, timeout=None, executor=pool) as runner:
+        runner.run([Request(0, {}, 7)], outcomes.append)
+    assert outcomes[0].outputs == {"y": 2}
 
 
 def test_what_cannot_be_sent_is_named(pool, tmp_path, monkeypatch):
