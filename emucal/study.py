@@ -37,7 +37,6 @@ from emucal.report.snapshot import Snapshot, snapshot
 from emucal.report.verdict import Verdict, verdict
 from emucal.runs.execute import Simulator
 from emucal.runs.executors import check_executor
-from emucal.runs.fingerprint import simulator_fingerprint
 from emucal.runs.records import Request
 from emucal.search.fit import Fit
 from emucal.store.ledger import Ledger
@@ -87,13 +86,11 @@ class Study:
         )
         call_warnings.running_totals(problem)
         trust_runs = flag(trust_runs, "trust_runs")
-        source = None if simulator is None else simulator_fingerprint(simulator)
         self._engine = Engine(Ledger(arguments.path(path)), problem, seed)
         self._engine.batch_size = whole(batch_size, "`batch_size`", least=1)
         self._driver = Driver(
             self._engine,
             simulator,
-            source,
             trust_runs,
             workers,
             executor,
@@ -251,16 +248,13 @@ class Study:
         if options:
             raise ProblemError(f"{list(options)} are options for a table, and this is a study.")
         other = (table if isinstance(table, Study) else Study.open(table))._engine.ledger
-        source = self._driver.required_source
         with self._driver.writing():
             added = earlier_runs.add_study(
-                engine.ledger, engine.problem, engine.spec, other, values, source
+                engine.ledger, engine.problem, engine.spec, other, values, self._driver.check_other
             )
             if added and self.finished:
                 message = "The finished calibration keeps its result. To use these runs too"
                 warnings.warn(f"{message}, repeat it with a budget one larger.", stacklevel=2)
-            if not engine.ledger.setting("simulator"):
-                engine.ledger.set(simulator=self._driver.source or other.setting("simulator"))
             return added
 
     def diagnose(self) -> list[Finding]:

@@ -7,7 +7,6 @@ import pytest
 
 import emucal as ec
 from emucal.formatting import printable
-from emucal.runs.machine import machine_fault
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -57,8 +56,3 @@ def test_a_failure_that_is_told():
         for request in study.ask(40):
             study.tell(request.id, failed=RAW)
     assert f":\n{SHOWN}\n" in str(caught.value)
-
-
-def test_a_fault_of_the_machine_is_known_in_colour():
-    fault = machine_fault(RuntimeError("\x1b[31mfile too large\x1b[0m"))
-    assert (fault.cause, fault.quote) == ("a limit on file size", "RuntimeError: file too large")

@@ -1,44 +1,48 @@
 """Adding to a study: holding its file, and having its runs made here or elsewhere."""
 
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from emucal.engine.ask_tell import AskTell
 from emucal.engine.calls import Task, calibration_stage
 from emucal.engine.engine import Engine, Update
+from emucal.engine.faults import run_one
 from emucal.engine.identity import check_same_study
+from emucal.engine.measuring import revised_spec
+from emucal.engine.replay import Known, Make, Model, check_code, judge, same_model
 from emucal.engine.results import matched
 from emucal.errors import ProblemError
 from emucal.problem.stage import State
-from emucal.progress import show_progress
+from emucal.progress import Status, show_progress
 from emucal.runs.execute import Simulator
+from emucal.runs.records import Outcome, Request
 from emucal.runs.runners import Runner, open_runner
+from emucal.store.ledger import Ledger, Run
 
 
-@dataclass(frozen=True)
+@dataclass
 class Driver:
     """With its defaults it is that of a stored study, which has no simulator."""
 
     engine: Engine
     simulator: Simulator | None = None
-    source: str | None = None  # the simulator's fingerprint
     trust_runs: bool = False
     workers: int = 1
     executor: Any = None
     timeout: float | None = None
     runner_timeout: float | None = None  # None for a Command, which keeps the time itself
     progress: bool = False
-
-    @property
-    def required_source(self) -> str | None:
-        """The fingerprint that the simulator of stored runs must match, if any."""
-        return None if self.trust_runs else self.source
+    _asked: bool = False
 
     def attach(self) -> None:
         """Refuse the file of another study, and store the problem in a new file."""
-        self._check_file()
+        check_same_study(self.engine.ledger, self.engine.problem.space, self.engine.seed)
+        if self.simulator and not self.trust_runs:
+            check_code(self.engine.ledger, Model(self.simulator))
         if self.engine.ledger.setting("parameters") is None:
             with self.engine.ledger.writing():
                 self._store_problem()
@@ -49,8 +53,10 @@ class Driver:
         if self.simulator is None:
             return matched(self._stored_result(task))
         with self.writing(), self.running(self.simulator, self.runner_timeout) as (runner, update):
-            call = engine.begin(task.key, task.options, self.source)
-            engine.complete(call, task.stage, runner, update)
+            self._revise()
+            with self._same_model(partial(_replay, runner, update)):
+                call = engine.begin(task.key, task.options)
+                engine.complete(call, task.stage, runner, update)
         return matched(engine.ledger.result(call) or {})
 
     @contextmanager
@@ -59,7 +65,11 @@ class Driver:
         engine = self.engine
         with self.writing():
             if task is not None:
-                yield AskTell(engine, engine.begin(task.key, task.options, self.source), task.stage)
+                # Between two asks the caller runs the model, which may change what it holds.
+                if not self._asked:
+                    with self._same_model(self._make):
+                        self._asked = True
+                yield AskTell(engine, engine.begin(task.key, task.options), task.stage)
             elif call := engine.latest("calibrate"):
                 yield AskTell(engine, call, calibration_stage(call.key, call.options))
             else:
@@ -84,7 +94,7 @@ class Driver:
                 "study cannot hold. To add to it, create the Study again with the same path."
             )
         with self.engine.ledger.writing():
-            self._check_file()
+            check_same_study(self.engine.ledger, self.engine.problem.space, self.engine.seed)
             self._store_problem()
             yield
 
@@ -99,9 +109,38 @@ class Driver:
             "To make runs, create the Study with its simulator and the same path."
         )
 
-    def _check_file(self) -> None:
+    def check_other(self, other: Ledger, runs: dict[int, Run]) -> None:
+        """Refuse another study's runs, as this simulator would take them, unless it made them."""
+        ledger, problem = self.engine.ledger, self.engine.problem
+        if self.simulator is None:
+            if not ledger.setting("simulator"):
+                ledger.set(simulator=other.setting("simulator"))
+            return
+        if not self.trust_runs:
+            judge(other, problem, Known.of(other), Model(self.simulator), runs.get, self._make)
+        if not ledger.setting("simulator"):
+            ledger.set(simulator=Known().noting(Model(self.simulator)))
+
+    def _same_model(self, make: Make) -> AbstractContextManager[None]:
+        if self.simulator is None:
+            return nullcontext()
         engine = self.engine
-        check_same_study(engine.ledger, engine.problem.space, engine.seed, self.required_source)
+        return same_model(engine.ledger, engine.problem, self.simulator, make, self.trust_runs)
+
+    def _make(self, request: Request) -> Outcome:
+        assert self.simulator is not None
+        with self.running(self.simulator, self.runner_timeout) as (runner, update):
+            return _replay(runner, update, request)
+
+    def _revise(self) -> None:
+        engine = self.engine
+        engine.spec = revised_spec(engine.ledger, engine.problem, engine.spec)
+        if "revision" in engine.spec and not engine.calls():
+            warnings.warn(
+                "The requirement or a metric has changed, since it judges the stored runs "
+                "otherwise. They are kept, and the call starts afresh from them.",
+                stacklevel=5,
+            )
 
     def _store_problem(self) -> None:
         engine = self.engine
@@ -110,3 +149,8 @@ class Driver:
         told = engine.problem.targets.items()
         engine.ledger.set(no_totals=[n for n, t in told if vars(t).get("running_total") is False])
         engine.ledger.set(parameters=engine.problem.space.spec(), seed=engine.seed)
+
+
+def _replay(runner: Runner, update: Update, request: Request) -> Outcome:
+    update(Status(f"replay of run {request.id}", 0, 1))
+    return run_one(runner, request)

@@ -4,7 +4,7 @@ import hashlib
 import json
 import warnings
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,6 @@ from emucal.problem.parameters import Choice, Integer, Shares
 from emucal.problem.problem import Problem
 from emucal.problem.space import Space
 from emucal.problem.stage import EarlierPool
-from emucal.runs.fingerprint import simulator_change
 from emucal.runs.records import Outcome, encode_outputs
 from emucal.store.ledger import ADD_RUNS, Call, Ledger, Run
 from emucal.store.queries import real_runs, visible_runs
@@ -150,11 +149,11 @@ def add_study(
     spec: dict[str, Any],
     other: Ledger,
     fixed: dict[str, Any],
-    source: str | None,
+    check: Callable[[Ledger, dict[int, Run]], None],
 ) -> int:
     """Store the `other` study's runs that lie in the prior and are new, and say how many.
 
-    They must be those of the simulator whose fingerprint is `source`, if that is given.
+    `check` refuses those of another simulator.
     """
     space, name = problem.space, other.path or "The other study"
     if not other.has_good_runs():
@@ -207,7 +206,7 @@ def add_study(
             pools.append({"ids": [ours[i] for i in pool.ids[kept]], "log": log, "spaces": spaces})
     new = {ours[i]: row for i, row in rows.items() if ours[i] > ledger.last_id()}
     if new:
-        _check_same_simulator(other, source)
+        check(other, rows)
         first = next(iter(runs.values()))
         state = _fixed_once(ledger, [first.params, first.seed], fixed) | {"pools": pools}
         ledger.add_finished(ledger.add_problem(spec), new, state)
@@ -225,16 +224,6 @@ def _fixed_once(ledger: Ledger, first_run: Any, fixed: dict[str, Any]) -> dict[s
                 "cannot be changed. If that was a slip, start this study again under another path."
             )
     return {"source": name, "fixed": fixed}
-
-
-def _check_same_simulator(other: Ledger, source: str | None) -> None:
-    earlier = other.setting("simulator")
-    if earlier and source and (change := simulator_change(earlier, source)):
-        raise ProblemError(
-            f"The runs of {other.path or 'the other study'} came from a simulator that differs in "
-            f"{change}. If this one gives the same outputs at their parameters, pass "
-            "trust_runs=True to the Study (--trust-runs on the command line)."
-        )
 
 
 def is_study(file: Any) -> bool:

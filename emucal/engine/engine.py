@@ -13,14 +13,13 @@ from emucal.engine.earlier_runs import earlier_pools
 from emucal.engine.failures import FailureStreak, false_start, validated
 from emucal.engine.faults import FaultChecked
 from emucal.engine.identity import origins, problem_spec, versions
-from emucal.engine.measuring import Reader, continued_spec
+from emucal.engine.measuring import Reader, continued_spec, revised_spec
 from emucal.engine.seeds import LEAST_BUDGET, Replicates
 from emucal.errors import ProblemError
 from emucal.problem.problem import MeasuredRuns, Problem
 from emucal.problem.stage import Batch, Done, EarlierPool, History, Stage, State
 from emucal.problem.stage_names import SCENARIO
 from emucal.progress import Status
-from emucal.runs.fingerprint import simulator_change
 from emucal.runs.records import Outcome, Request, decode_outputs
 from emucal.runs.runners import Runner
 from emucal.store.ledger import ADD_RUNS, Call, Ledger
@@ -51,22 +50,19 @@ class Engine:
             self.spec = ledger.problem_spec(problem_id)
         else:
             self.spec = continued_spec(ledger, problem, problem_spec(problem))
+            self.spec = revised_spec(ledger, problem, self.spec)
         self.lost_code = problem_id is not None and bool(
             self.spec["requirement"] or problem.space.constraint_lost or problem.has_metric_code
         )
         self.batch_size = 1
         self._cache: _Cache | None = None
 
-    def begin(self, key: State, options: State, source: str | None) -> Call:
-        """Start or resume a call. `source` is the simulator's fingerprint."""
+    def begin(self, key: State, options: State) -> Call:
+        """Start or resume a call."""
         ledger = self.ledger
         if self._cache is not None:  # other writers may have come between
             self._cache.measured = None
             self._cache.replicates = Replicates(ledger, self.problem)
-        if source is not None and source != (stored := ledger.setting("simulator")):
-            if not ledger.has_good_runs() and (stored is None or simulator_change(stored, source)):
-                ledger.abandon(ledger.calls(), "stale")
-            ledger.set(simulator=source)
         problem_id = ledger.add_problem(self.spec)
         if earlier := ledger.find_call(problem_id, key):
             self._check_budget(Call(earlier, problem_id, key, options))
@@ -141,7 +137,8 @@ class Engine:
             self.record(call, outcome)
             status = replace(status, used=status.used + 1)
             update(status)
-            streak.check(outcome)
+            if outcome.outputs is not None:  # the other failures have had their control run
+                streak.check(outcome)
 
         update(status)
         while self.advance(call, stage):

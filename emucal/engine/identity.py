@@ -12,7 +12,7 @@ from emucal.errors import ProblemError
 from emucal.problem.parameters import prior_from_spec
 from emucal.problem.problem import MeasuredRuns, Problem, target_from_spec
 from emucal.problem.space import Constraint, Space
-from emucal.runs.fingerprint import fingerprint, simulator_change
+from emucal.runs.fingerprint import fingerprint
 from emucal.store.ledger import Call, Ledger
 from emucal.store.text import dumps
 
@@ -83,8 +83,8 @@ def stored_problem(ledger: Ledger, constraint: Constraint | None) -> tuple[Probl
     return Problem(space, targets), problem_id
 
 
-def check_same_study(ledger: Ledger, space: Space, seed: int, source: str | None) -> None:
-    """Refuse a file whose runs came from other parameters, another seed or other code."""
+def check_same_study(ledger: Ledger, space: Space, seed: int) -> None:
+    """Refuse a file whose runs came from other parameters or another seed."""
     if not ledger.has_runs():
         return
     stored, given = ledger.setting("parameters"), json.loads(dumps(space.spec()))
@@ -108,14 +108,6 @@ def check_same_study(ledger: Ledger, space: Space, seed: int, source: str | None
         raise ProblemError(
             f"{ledger.path} holds a study with seed {ledger.setting('seed')}, not {seed}. "
             "Give that seed to continue it, or use another path."
-        )
-    earlier = ledger.setting("simulator")
-    change = simulator_change(earlier, source) if earlier and source else None
-    if change and ledger.has_good_runs():
-        raise ProblemError(
-            f"The simulator has changed since the runs in {ledger.path} were made: {change}. "
-            "Use another path or, if the change cannot affect its outputs, pass trust_runs=True "
-            "(--trust-runs on the command line)."
         )
 
 

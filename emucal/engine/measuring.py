@@ -129,6 +129,26 @@ def continued_spec(ledger: Ledger, problem: Problem, spec: dict[str, Any]) -> di
     return spec
 
 
+def revised_spec(ledger: Ledger, problem: Problem, spec: dict[str, Any]) -> dict[str, Any]:
+    """A requirement or a metric that now judges the stored runs otherwise makes a new problem."""
+    spec = {key: value for key, value in spec.items() if key != "revision"}
+
+    def judged(run: int) -> np.ndarray | None:
+        reading = Reader(ledger, problem, 0, False)._read(run, {})
+        return reading.columns if reading else None
+
+    def differs(run: int, verdict: Any) -> bool:
+        """One that does not repeat itself shows nothing."""
+        now = judged(run)
+        return not _same(now, verdict, 1e-9) and _same(now, judged(run))
+
+    while (problem.requirement or problem.has_metric_code) and (at := ledger.find_problem(spec)):
+        if not any(differs(*each) for each in ledger.verdicts(at).items()):
+            break
+        spec = spec | {"revision": spec.get("revision", 0) + 1}
+    return spec
+
+
 def _has_zone(target: dict[str, Any]) -> bool:
     dates = target.get("pairing", {}).get("dates")
     return isinstance(dates, dict) and any(dates["offset"])
@@ -150,5 +170,5 @@ def _columns(problem: Problem, outputs: dict[str, Any]) -> np.ndarray | None:
         return None
 
 
-def _same(a: Any, b: Any) -> bool:
-    return a is b if a is None or b is None else np.array_equal(a, b, equal_nan=True)
+def _same(a: Any, b: Any, within: float = 0) -> bool:
+    return a is b if a is None or b is None else np.allclose(a, b, within, 0, equal_nan=True)

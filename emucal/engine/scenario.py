@@ -6,6 +6,7 @@ the runs of any scenario that it shares with this one.
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,17 +18,19 @@ from emucal.engine import arguments
 from emucal.engine.driver import Driver
 from emucal.engine.engine import Engine, Update
 from emucal.engine.failures import FIRST_FEW, FailureStreak, details
-from emucal.engine.faults import FaultChecked
+from emucal.engine.faults import FaultChecked, run_one
 from emucal.engine.prediction import Prediction, Scenarios, prediction
+from emucal.engine.replay import same_scenario
 from emucal.engine.results import latest_posterior
 from emucal.errors import ProblemError, SimulatorError
 from emucal.inference.posterior import Posterior
 from emucal.inference.proposal import systematic
+from emucal.problem.stage import State
 from emucal.problem.stage_names import SCENARIO
 from emucal.problem.validation import whole
 from emucal.progress import Status
 from emucal.runs.execute import Simulator
-from emucal.runs.fingerprint import fingerprint, scenario_fingerprint
+from emucal.runs.fingerprint import fingerprint
 from emucal.runs.records import Outcome, Request
 from emucal.runs.runners import AnyScenario, Runner, ScenarioRunner
 from emucal.store.ledger import Call, Ledger, run_seed
@@ -52,22 +55,20 @@ def predict(
         timeout=driver.timeout,
         executor=driver.executor,
     )
-    make: Callable[..., Prediction | Scenarios]
     if isinstance(scenario, Mapping):
         budget = _checked_budget(scenario, budget)
         ready = {key: runnable(each) for key, each in scenario.items()}
         simulator: Simulator = AnyScenario({key: each for key, (each, _) in ready.items()})
         timeout = next((limit for _, limit in ready.values() if limit), None)
-        sources = {key: scenario_fingerprint(each) for key, each in scenario.items()}
-        make = partial(_predict_paired, identity=(name, sources))
     else:
         arguments.function(scenario, "scenario", "params", "seed")
         budget = whole(budget, "`budget`", least=2, most=arguments.MAX_BUDGET)
         simulator, timeout = runnable(scenario)
-        make = partial(_predict_one, identity=(name, fingerprint(simulator)))
     posterior = arguments.posterior(engine.problem.space, posterior or latest_posterior(engine))
     with engine.ledger.writing(), driver.running(simulator, timeout) as (runner, update):
-        return make(engine, posterior, budget=budget, runner=runner, update=update)
+        if isinstance(scenario, Mapping):
+            return _predict_paired(engine, posterior, name, scenario, budget, runner, update)
+        return _predict_one(engine, posterior, name, simulator, budget, runner, update)
 
 
 def _checked_budget(scenarios: Mapping[Any, Any], budget: int) -> int:
@@ -91,20 +92,19 @@ def _checked_budget(scenarios: Mapping[Any, Any], budget: int) -> int:
 def _predict_one(
     engine: Engine,
     posterior: Posterior,
-    identity: tuple[str | None, str],
+    name: str | None,
+    scenario: Simulator,
     budget: int,
     runner: Runner,
     update: Update,
 ) -> Prediction:
-    """`identity` is the scenario's name and fingerprint. Only a named one resumes or continues:
-    two closures with one source may be two scenarios.
-    """
-    ledger, (name, source) = engine.ledger, identity
+    """Only one with a name resumes or continues."""
+    ledger, problem = engine.ledger, engine.ledger.add_problem(engine.spec)
     label = len(ledger.calls()) if None in (name, posterior._origin) else name
-    key = {"call": SCENARIO, "name": label, "source": source, "posterior": posterior._origin}
-    problem = ledger.add_problem(engine.spec)
-    key = ledger.scenario_key(problem, key, posterior._runs.positions, posterior.weights)
-    call = ledger.begin(problem, key, {"budget": budget})
+
+    def key(source: str) -> State:
+        key = {"call": SCENARIO, "name": label, "source": source, "posterior": posterior._origin}
+        return ledger.scenario_key(problem, key, posterior._runs.positions, posterior.weights)
 
     def check(outcome: Outcome) -> None:
         if outcome.status != "ok" and _all_failed(ledger, call, outcome, 0, 1):
@@ -117,7 +117,12 @@ def _predict_one(
         rows = rng.permutation(systematic(posterior.weights * (budget - planned), rng))
         return posterior._runs.positions[rows], None
 
-    _complete(engine, call, draw, runner, update, check)
+    sources = [fingerprint(scenario), *(ledger.setting("scenarios") or {})]
+    found = {source: ledger.find_call(problem, key(source)) for source in sources}
+    earlier = {s: ledger.run_ids(Call(at, problem, {}, {})) for s, at in found.items() if at}
+    with same_scenario(ledger, scenario, earlier, partial(run_one, runner)) as source:
+        call = ledger.begin(problem, key(source), {"budget": budget})
+        _complete(engine, call, draw, runner, update, check)
     ids = ledger.run_ids(call)[:budget]
     runs = [ledger.run(run) for run in ids]
     return prediction(engine.problem.space, runs, pd.Index(ids, name="run"), posterior.ess)
@@ -126,13 +131,37 @@ def _predict_one(
 def _predict_paired(
     engine: Engine,
     posterior: Posterior,
-    identity: tuple[str | None, dict[str, str]],
+    name: str | None,
+    scenarios: Mapping[str, Simulator],
     budget: int,
     runner: Runner,
     update: Update,
 ) -> Scenarios:
-    """`identity` is the call's name and each scenario's fingerprint. `runner` runs AnyScenario."""
-    name, sources = identity
+    """`runner` runs AnyScenario."""
+    ledger, sources = engine.ledger, {}
+    calls = [c for c in ledger.calls() if "scenarios" in c.key and c.key["name"] == name]
+    with ExitStack() as stack:
+        for each, function in scenarios.items():
+            theirs = (call for call in calls if each in call.key["scenarios"])
+            earlier = {call.key["scenarios"][each]: _ids(ledger, call, each) for call in theirs}
+            make = partial(run_one, ScenarioRunner(runner, partial(_always, each)))
+            sources[each] = stack.enter_context(same_scenario(ledger, function, earlier, make))
+        return _complete_pairs(engine, posterior, name, sources, budget, runner, update)
+
+
+def _always(name: str, run: int) -> str:
+    return name
+
+
+def _complete_pairs(
+    engine: Engine,
+    posterior: Posterior,
+    name: str | None,
+    sources: dict[str, str],
+    budget: int,
+    runner: Runner,
+    update: Update,
+) -> Scenarios:
     ledger, names = engine.ledger, sorted(sources)
     origin = posterior._origin or len(ledger.calls())
     key = {"call": SCENARIO, "name": name, "scenarios": sources, "posterior": origin}

@@ -1,6 +1,7 @@
 """What replicates show of how the simulator uses its seed, and the runs that find it out."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from fractions import Fraction
 from itertools import islice
 from math import isclose, isfinite
@@ -102,33 +103,42 @@ class Replicates:
         a, b = (run.outcome.outputs or {} for run in runs)
         if not (names := sorted(self._problem.targets.keys() & a.keys() & b.keys())):
             return
-        x, y = (_numbers([outputs[name] for name in names]) for outputs in (a, b))
-        same = len(x) == len(y) and np.allclose(x, y, _ROUNDING, 0, equal_nan=True)
+        x, y = (numbers([outputs[name] for name in names]) for outputs in (a, b))
         if seed == runs[0].seed:
             self.repeated = True
-            self.unrepeatable = self.unrepeatable or (None if same else (first, other))
-        elif same and self._is_rounding(np.array(x), np.array(y), names):
+            self.unrepeatable = self.unrepeatable or (None if agree(x, y) else (first, other))
+        elif agree(x, y, self._elsewhere(names)):
             self._agreed[dumps(x)].append(first)
             self._coarse |= len(set(x)) < 10 and all(map(_is_ratio_of_counts, x))
         else:
             self.seed_matters = True
 
-    def _is_rounding(self, x: np.ndarray, y: np.ndarray, names: list[str]) -> bool:
-        """Noise on a large offset, as on a date, shows only beside what the parameters change."""
-        others = (self._ledger.run(run).outcome.outputs or {} for run in self._first.values())
-        rows = [_numbers([outputs.get(name) for name in names]) for outputs in islice(others, 5)]
-        change = np.max(
-            [np.abs(row - x) for row in [x.tolist(), *rows] if len(row) == len(x)], axis=0
-        )
-        return not (np.abs(x - y) > _BESIDE_CHANGE * change + 1e-12 * np.abs(x)).any()
+    def _elsewhere(self, names: list[str]) -> list[list[float]]:
+        runs = (self._ledger.run(run) for run in islice(self._first.values(), 5))
+        return [numbers([(run.outcome.outputs or {}).get(name) for name in names]) for run in runs]
+
+
+def agree(x: list[float], y: list[float], elsewhere: Sequence[list[float]] = ()) -> bool:
+    """Whether two runs differ by rounding alone.
+
+    On a large offset, as on a date, more than that shows only beside what runs `elsewhere` give.
+    """
+    if len(x) != len(y) or not np.allclose(x, y, _ROUNDING, 0, equal_nan=True):
+        return False
+    changes = [np.abs(np.subtract(z, x)) for z in elsewhere if len(z) == len(x) and z != x]
+    limit = _BESIDE_CHANGE * np.max(changes or [np.inf], axis=0) + 1e-12 * np.abs(x)
+    return not (np.abs(np.subtract(x, y)) > limit).any()
 
 
 def _is_ratio_of_counts(value: float) -> bool:
     return not isfinite(value) or isclose(Fraction(value).limit_denominator(1000), value)
 
 
-def _numbers(value: Any) -> list[float]:
+def numbers(value: Any) -> list[float]:
+    """Those of encoded outputs, without their labels."""
     if isinstance(value, dict | list):
-        parts = [value[key] for key in sorted(value)] if isinstance(value, dict) else value
-        return [number for part in parts for number in _numbers(part)]
+        parts = (
+            [value[k] for k in sorted(value) if k != "index"] if isinstance(value, dict) else value
+        )
+        return [number for part in parts for number in numbers(part)]
     return [float(value)] if isinstance(value, int | float) else []

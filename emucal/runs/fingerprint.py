@@ -1,17 +1,14 @@
 """A hash of a simulator's source, to notice when stored runs came from another model.
 
-`fingerprint` reads source and not run-time values. Stored problems and calls are found by it, so
-it must never change. `simulator_fingerprint` adds the simulator's settings.
+It reads source and not run-time values. Stored problems and calls are found by it, so it must
+never change. `reach.py` hashes what is loaded.
 """
 
 import ast
 import hashlib
 import inspect
-import json
 import sys
-from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
 from importlib.util import resolve_name
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -20,70 +17,15 @@ from typing import Any
 import numpy as np
 
 from emucal.runs import source
-from emucal.runs.settings import settings, strict_settings
 
 Namespace = dict[str, Any]
 
-# By the hash of a simulator's code, the values that were seen to change while it ran.
-_state: dict[str, set[str]] = defaultdict(set)
 
-
-def fingerprint(obj: object) -> str:
+def fingerprint(obj: object, *, arguments: bool = True) -> str:
     """Hash the source of a callable and of the user's own code that it refers to. Never raises.
 
     An object with a method `__emucal_source__()` is replaced by the callable or text it returns.
     """
-    return _hash(obj, arguments=True)
-
-
-def simulator_fingerprint(simulator: object) -> str:
-    """The text that a study stores of its simulator. Compare two with `simulator_change`."""
-    code = _hash(simulator, arguments=False)
-    digests = {name: each for name, each in settings(simulator).items() if name not in _state[code]}
-    parts = {"source": fingerprint(simulator), "code": code, "settings": digests}
-    return json.dumps(parts, sort_keys=True)
-
-
-def scenario_fingerprint(scenario: Any) -> str:
-    """A hash of its code and of the values that it reads.
-
-    It is stricter than a simulator's. Scenarios are varied in loops and notebook cells, and a false
-    alarm here refuses no study: it only makes the runs again.
-    """
-    code = _hash(scenario, arguments=False)
-    return hashlib.sha256(ascii([code, strict_settings(scenario)]).encode()).hexdigest()
-
-
-def simulator_change(stored: str, given: str) -> str | None:
-    """What differs between two simulators, in words. None if nothing does."""
-    old, new = _parts(stored), _parts(given)
-    before, after = old.get("settings", {}), new.get("settings", {})
-    # A name that only one of them has is state, or else the code or its container differs too.
-    names = sorted(name for name in before.keys() & after if before[name] != after[name])
-    if names:
-        more = f" and {len(names) - 5} more" if len(names) > 5 else ""
-        return f"the value of {', '.join(f'`{name:.80}`' for name in names[:5])}{more}"
-    key = "code" if "code" in old and "code" in new else "source"
-    return None if old[key] == new[key] else "its code"
-
-
-@contextmanager
-def noting_state(simulator: object) -> Iterator[None]:
-    """Learn which values the simulator updates as it runs, where its source does not show it."""
-    before = settings(simulator)
-    try:
-        yield
-    finally:
-        if changed := before.items() ^ settings(simulator).items():
-            _state[_hash(simulator, arguments=False)].update(name for name, _ in changed)
-
-
-def _parts(text: str) -> dict[str, Any]:
-    # A study of format 1 holds only the hash of the source.
-    return json.loads(text) if text.startswith("{") else {"source": text}
-
-
-def _hash(obj: object, arguments: bool) -> str:
     walk = _Walk(arguments)
     walk.visit(obj, root=True)
     text = "\n".join(sorted(walk.pieces)) or type(obj).__qualname__

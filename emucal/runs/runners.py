@@ -8,7 +8,6 @@ from typing import Any, Protocol
 from emucal.errors import ProblemError
 from emucal.runs.execute import Simulator, deferred_interrupt, execute
 from emucal.runs.executors import ExecutorRunner
-from emucal.runs.fingerprint import noting_state
 from emucal.runs.records import Outcome, Request
 
 
@@ -44,11 +43,10 @@ def open_runner(
     if timeout is not None and not timeout > 0:
         raise ProblemError(f"timeout must be a positive number of seconds, not {timeout!r}.")
     if executor is not None:
-        with noting_state(simulator), closing(ExecutorRunner(simulator, executor)) as borrowed:
+        with closing(ExecutorRunner(simulator, executor)) as borrowed:
             yield borrowed
     elif workers == 1 and timeout is None:
-        with noting_state(simulator):
-            yield InProcess(simulator)
+        yield InProcess(simulator)
     else:
         from emucal.runs.worker_pool import WorkerPool
 

@@ -98,8 +98,8 @@ def test_the_budget_is_a_hard_cap(make, model, call, budget):
 def test_a_lowered_budget_cannot_be_overrun_by_a_stored_batch(make, model):
     study = make()
     study.calibrate(30)
-    model.interrupt(32)
-    with pytest.raises(KeyboardInterrupt):
+    model.interrupt(32 + 2)  # the model holds something new, so two runs are replayed
+    with pytest.raises(KeyboardInterrupt), pytest.warns(UserWarning, match="`trouble"):
         study.calibrate(100)
     study.calibrate(30)
     with pytest.raises(ec.ProblemError, match="cannot be lowered to 32"):

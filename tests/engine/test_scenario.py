@@ -210,7 +210,7 @@ def test_a_failed_half_drops_its_pair_and_a_broken_scenario_stops(study):
     for _ in range(2):  # a repeat tries again
         with pytest.raises(ec.SimulatorError, match=r"(?s)scenario 'typo' all failed.*KeyError"):
             study.predict({"base": base, "typo": lambda params, seed: params["y"]}, 40)
-    assert len(base.seeds) == 20
+    assert len(base.seeds) == 20 + 2  # each attempt has one control run
     assert list(study.scenarios) == ["base", "odd"]
 
 

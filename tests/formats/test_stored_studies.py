@@ -7,9 +7,10 @@ import sqlite3
 import stat
 from contextlib import closing
 from copy import deepcopy
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import emucal as ec
@@ -76,18 +77,21 @@ def test_a_stored_study(version, tmp_path):
 
 @every_version
 @pytest.mark.parametrize("name", cases.FINISHED)
-def test_a_finished_call_gives_what_it_gave_with_no_run(stored, name, version):
+def test_a_finished_call_gives_what_it_gave_with_no_new_run(stored, name, version):
     path, (problem, calls) = stored(name, version), cases.FINISHED[name]
-    before, wanted, predicted = path.read_bytes(), expected(version)[name], cases.doubled.made
+    before, wanted = path.read_bytes(), expected(version)[name]
     assert_same(cases.state(ec.Study.open(path)), wanted["state"])
     if name not in ("predict", "add-runs", "ask-and-tell"):  # these write
         assert_same(cases.figures(calls(ec.Study.open(path))), wanted["results"])
     assert (path.read_bytes(), list(path.parent.iterdir())) == (before, [path])
 
-    study = cases.study(problem, path, cases.Model(last=0))
-    assert_same(cases.figures(calls(study)), wanted["results"])
+    # The release kept no values, so two runs are replayed, once. So are two of a scenario.
+    for most in (2, 0):
+        study, predicted = cases.study(problem, path, model := cases.Model()), cases.doubled.made
+        assert_same(cases.figures(calls(study)), wanted["results"])
+        assert model.made <= most and cases.doubled.made - predicted <= most
     assert_same(cases.state(ec.Study.open(path)), wanted["state"])
-    assert (format_of(path), cases.doubled.made) == (FORMAT_VERSION, predicted)
+    assert format_of(path) == FORMAT_VERSION
 
 
 @pytest.mark.parametrize("version", VERSIONS[1:])
@@ -95,6 +99,19 @@ def test_a_grown_study_with_counts_and_scenarios(stored, version):
     figures = json.loads((write.HERE / f"version-{version}" / "grown.json").read_text())
     study = ec.Study.open(stored("grown", version))
     assert write.grown_figures(study) == pytest.approx(figures, rel=1e-5, abs=1e-9)
+
+
+def test_stored_scenarios_keep_their_runs_unless_a_replay_differs(stored):
+    def model(params, seed, more=0):
+        level = np.exp(params["u"] + params["v"] * np.arange(3)) + more + seed % 3
+        return {"cases": pd.Series(level, index=[2001, 2002, 2003])}
+
+    study = ec.Study.open(stored("grown", 2))
+    before = study._engine.ledger.last_id()
+    for more, new in ((2, False), (3, True)):
+        paired = study.predict({"same": model, "more": partial(model, more=more)}, 10)
+        assert np.allclose(paired.difference("more", "same").outputs["cases"].iloc[0], more)
+        assert (study._engine.ledger.last_id() > before) == new
 
 
 @every_version
@@ -114,7 +131,7 @@ def test_an_unfinished_call_resumes_with_all_its_runs(stored, name, version):
 
     study = cases.study(cases.LINE, path, model := cases.Model())
     result = call(study, budget)
-    assert made + model.made == len(study.runs) == study.status.used <= budget
+    assert made + model.made - 2 == len(study.runs) == study.status.used <= budget
     assert study.runs.outputs[:made].equals(before)
     assert sql(path, "SELECT id, params, seed FROM runs")[: len(planned)] == planned
     if name not in REPLANNED:
@@ -139,7 +156,7 @@ def test_an_unfinished_call_resumes_with_all_its_runs(stored, name, version):
 def test_a_finished_calibration_continues_without_new_waves(stored):
     study = cases.study(cases.LINE, stored("calibrate"), model := cases.Model())
     first, second = study.calibrate(50), study.calibrate(90)
-    assert model.made == 40
+    assert model.made == 40 + 2  # with the replays
     assert study.runs.info["stage"][50:].str.startswith(("abc", "seed check")).all()
     assert second.region.waves["runs"].equals(first.region.waves["runs"])
     assert second.posterior.ess > 1.4 * first.posterior.ess
