@@ -126,7 +126,7 @@ def agree(x: list[float], y: list[float], elsewhere: Sequence[list[float]] = ())
     if len(x) != len(y) or not np.allclose(x, y, _ROUNDING, 0, equal_nan=True):
         return False
     changes = [np.abs(np.subtract(z, x)) for z in elsewhere if len(z) == len(x) and z != x]
-    limit = _BESIDE_CHANGE * np.max(changes or [np.inf], axis=0) + 1e-12 * np.abs(x)
+    limit = _BESIDE_CHANGE * np.max(changes, axis=0) + 1e-12 * np.abs(x) if changes else np.inf
     return not (np.abs(np.subtract(x, y)) > limit).any()
 
 

@@ -238,8 +238,8 @@ def _check(
     target = typical(posterior, name)
     if name in posterior._sizes and posterior.tolerance and not posterior.corrected:
         # The tolerance has taken over a part of the misses that the size would have to explain.
-        grid, runs = problem.inferred[name], posterior._runs
-        masses = softmax(log_terms(problem, name, runs.values), axis=0) @ posterior.weights
+        grid, terms = problem.inferred[name], log_terms(problem, name, posterior._runs.values)
+        masses = softmax(terms, axis=0) @ posterior.weights
         target = grid.nodes[grid.quantile(masses, 0.5)]
     if target is not problem.targets[name]:
         # An inferred dispersion changes the columns themselves.

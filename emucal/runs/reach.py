@@ -96,7 +96,7 @@ class _Walk:
             return {"": obj.__func__, ".self": obj.__self__}
         if isinstance(obj, staticmethod | classmethod | property):
             return {"": obj.fget if isinstance(obj, property) else obj.__func__}
-        if isinstance(obj, ModuleType | type) or inspect.isroutine(obj):
+        if issubclass(type(obj), ModuleType | type) or bool(inspect.isroutine(obj)):
             if self._is_own(obj):
                 return self._function(obj) if isinstance(obj, FunctionType) else self._shared(obj)
             if name:  # which of a library's it is counts
@@ -110,7 +110,7 @@ class _Walk:
     def _is_own(self, obj: Any) -> bool:
         module = obj.__name__ if isinstance(obj, ModuleType) else obj.__module__ or ""
         if isinstance(obj, FunctionType):
-            file = obj.__code__.co_filename
+            file: str | None = obj.__code__.co_filename
         else:
             file = getattr(sys.modules.get(module, obj), "__dict__", {}).get("__file__")
         package = module.partition(".")[0]
