@@ -122,11 +122,11 @@ class _Walk:
 
     def _attributes(self, obj: Any) -> dict[str, Any]:
         kind, module = type(obj), type(obj).__module__
+        is_standard = module.partition(".")[0] in sys.stdlib_module_names
         if self._is_own(kind):
             self.globals.append((kind.__name__, kind))
-        elif module.startswith(_OPAQUE) or module.partition(".")[0] in sys.stdlib_module_names:
-            if module not in _OPEN:
-                return {}
+        elif module.startswith(_OPAQUE) or (is_standard and module not in _OPEN):
+            return {}
         slots = (
             n for cls in kind.__mro__ for n, m in vars(cls).items() if inspect.ismemberdescriptor(m)
         )
