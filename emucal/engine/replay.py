@@ -39,6 +39,7 @@ class Model:
     def __init__(self, simulator: Any) -> None:
         found, source = reach(simulator), fingerprint(simulator, arguments=False)
         self.codes = [fingerprint(simulator), source, found.code]
+        self.caches = found.caches
         self.values = found.values | {_SOURCE: source, _LOADED: found.code}
         self.carried, self.digest = found.carried | {_SOURCE}, digest(sorted(self.values.items()))
 
@@ -125,14 +126,17 @@ def judge(
     # A result that was told may be rounded, or made with another seed.
     usable = [r for r in runs if r.outcome.status == "ok" and (r.outcome.seconds or known.values)]
     repeats = usable and not Replicates(ledger, problem).updated().unrepeatable
+    for cached in model.caches:  # what it holds may be from before the change
+        cached.cache_clear()
     replayed = replay(best_and_far(problem, usable), make, problem) if repeats else None
     what = f"the value of {_listed(names)}" if names else "a value that it reads"
     if replayed is None:
         # A flag that only makes it print, or a global that it updates, would be refused too.
         settings = [n for n in names if n in model.carried and model.values.get(n) not in _FLAGS]
-        if settings := [n for n in settings if n not in known.state and n in known.values]:
-            raise _refusal(ledger, f"the value of {_listed(settings)}")
         seen = "No stored run can show whether that matters, as its runs do not repeat"
+        if settings := [n for n in settings if n not in known.state and n in known.values]:
+            what = f"the value of {_listed(set(settings) - {_SOURCE} or names)}"
+            raise _refusal(ledger, f"{what}. {seen}")
     elif replayed.fault:
         raise _refusal(ledger, f"{what} differs, and {replayed.fault}")
     else:
@@ -142,7 +146,7 @@ def judge(
     if names:
         warnings.warn(
             f"Since the stored runs, {what} has changed. {seen}. They are kept; if the change "
-            "matters anywhere in the prior, use another path.",
+            "matters anywhere in the prior, use another `path`.",
             stacklevel=7,
         )
 

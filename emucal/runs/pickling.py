@@ -14,9 +14,7 @@ import random
 import re
 import sys
 import traceback
-from contextlib import suppress
-from functools import cache, cached_property, partial
-from importlib.util import resolve_name
+from functools import cached_property, partial
 from tempfile import TemporaryDirectory
 from types import CellType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
@@ -29,10 +27,10 @@ from emucal.errors import ProblemError
 from emucal.runs import unpacking
 from emucal.runs.command import Command
 from emucal.runs.execute import Simulator
-from emucal.runs.source import code_objects, is_user_file, references
+from emucal.runs.reach import CACHED
+from emucal.runs.source import code_objects, imports, is_user_file, references
 from emucal.runs.unpacking import ADVICE, Setting, parts
 
-_CACHED = type(cache(int))
 _DESCRIPTION = ("__name__", "__qualname__", "__module__", "__doc__", "__annotations__", "__dict__")
 _ANY_NAME = {"getattr", "globals", "vars", "eval", "__dict__"}  # code with these may read anything
 _ANY_VARIABLE = {"environ", "getenv", "subprocess", "system"}
@@ -123,7 +121,7 @@ class _Pickler(cloudpickle.Pickler):
             return unpacking.same, (self._module(vars(obj)),)
         if kind is CellType:  # closures that share a variable go on sharing it
             return CellType, (), parts(obj), None, None, unpacking.fill
-        if kind is _CACHED and not self._is_importable(obj):
+        if kind is CACHED and not self._is_importable(obj):
             return unpacking.cached, (obj.__wrapped__, obj.cache_parameters())
         if kind.__name__ == "CPUDispatcher" and obj._can_compile and not self._is_importable(obj):
             # numba's own pickle forgets cache=True, and revives an earlier call's compilation.
@@ -202,18 +200,13 @@ class _Pickler(cloudpickle.Pickler):
             self._spelt |= {*code.co_names, *(k for k in code.co_consts if isinstance(k, str))}
             if {"globals", "eval"} & set(code.co_names):
                 self._hold(names)
-            steps = [s for s in dis.get_instructions(code) if s.opname != "EXTENDED_ARG"]
+            steps = dis.get_instructions(code)
             self._assigned |= {
                 s.argval for s in steps if s.opname in ("STORE_GLOBAL", "STORE_ATTR")
             }
-            for level, step in zip(steps, steps[2:], strict=False):
-                if step.opname == "IMPORT_NAME":
-                    with suppress(ImportError, KeyError):
-                        name = resolve_name(
-                            "." * level.argval + step.argval, names.get("__package__")
-                        )
-                        if self._is_own(imported := vars(sys.modules[name])):
-                            self._hold(imported)
+        for name in imports(function.__code__, names.get("__package__")):
+            if name in sys.modules and self._is_own(imported := vars(sys.modules[name])):
+                self._hold(imported)
         return {chain[0] for chain in references(function.__code__)}
 
     def _class(self, cls: type) -> tuple[Any, ...]:
@@ -332,7 +325,7 @@ class _Trial(cloudpickle.Pickler):
     def reducer_override(self, obj: Any) -> Any:
         if issubclass(type(obj), np.memmap | TemporaryDirectory):
             raise pickle.PicklingError("Each process should have its own.")
-        if issubclass(type(obj), FunctionType | _CACHED):
+        if issubclass(type(obj), FunctionType | CACHED):
             return object, (), parts(obj)
         if issubclass(type(obj), type | ModuleType) and obj is not object:
             return object, ()

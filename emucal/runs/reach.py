@@ -13,7 +13,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, time, timedelta
 from enum import Enum
-from functools import partial
+from functools import cache, partial
 from itertools import takewhile
 from numbers import Number
 from pathlib import PurePath
@@ -22,7 +22,7 @@ from typing import Any
 
 import numpy as np
 
-from emucal.runs.source import code_objects, is_user_file, references
+from emucal.runs.source import code_objects, imported_sources, imports, is_user_file, references
 
 # The values are read twice in every call, so larger ones are left out.
 MAX_ITEMS, MAX_BYTES, _MAX_DEPTH = 1_000_000, 1_000_000_000, 20
@@ -30,6 +30,7 @@ _MAX_NAMED = 50  # a container with more items has one name for them all
 # These hold compilations, runs, connections or a generator's state, and differ in every process.
 _OPAQUE = ("numba", "emucal", "distributed", "numpy.random", "matplotlib", "tqdm", "rich")
 _OPEN = ("types", "argparse", "collections", "configparser")  # of the standard library
+CACHED = type(cache(int))
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Reach:
     code: str  # as it is loaded, whatever its file says by now
     values: dict[str, str]  # by name. A value may be a password, so none is kept
     carried: frozenset[str]  # the names that the callable holds itself, and that its code spells
+    caches: tuple[Any, ...] = ()  # functions under `functools.cache`
 
     @property
     def digest(self) -> str:
@@ -60,7 +62,8 @@ def reach(function: Any) -> Reach:
     while walk.globals:
         walk.read(*walk.globals.popleft())
     values = {name: digest(sorted(texts)) for name, texts in walk.found.items()}
-    return Reach(digest(sorted(walk.code)), values, frozenset(carried))
+    values |= {f"{module}.py": digest(text) for module, text in walk.sources.items()}
+    return Reach(digest(sorted(walk.code)), values, frozenset(carried), tuple(walk.caches))
 
 
 class _Walk:
@@ -68,6 +71,8 @@ class _Walk:
         self.found: dict[str, set[str]] = defaultdict(set)
         self.code: set[str] = set()
         self.spelt: set[str] = set()
+        self.sources: dict[str, str] = {}  # of what a function imports, which may not be loaded
+        self.caches: list[Any] = []
         self.globals: deque[tuple[str, Any]] = deque()  # read after what the callable holds
         self._seen: dict[int, object] = {}  # holds the objects, so that no id is used twice
         self._package: str | None = None  # the simulator's own, which counts even if installed
@@ -89,6 +94,8 @@ class _Walk:
 
     def _parts(self, name: str, obj: Any, within: str) -> dict[str, Any]:
         """What it holds, by the step that leads to each. A step of "" keeps the name."""
+        if type(obj) is CACHED:
+            self.caches.append(obj)
         if isinstance(obj, partial):
             given = dict(zip(_arguments(obj.func), obj.args, strict=False)) | obj.keywords
             return {"": obj.func} | {f".{key}": value for key, value in given.items()}
@@ -144,14 +151,20 @@ class _Walk:
 
     def _function(self, function: FunctionType) -> dict[str, Any]:
         code, namespace = function.__code__, function.__globals__
+        chains = list(references(code))
         for each in code_objects(code):
             self.code.add(_instructions(each))
             self.spelt |= {*each.co_names, *each.co_varnames, *each.co_freevars}
             if {"environ", "getenv"} & set(each.co_names):
                 self.globals += [(f"${k}", os.environ[k]) for k in each.co_consts if _is_set(k)]
-            imported = (s.argval for s in dis.get_instructions(each) if s.opname == "IMPORT_NAME")
-            self.globals += [(n, sys.modules[n]) for n in imported if self._is_loaded(n)]
-        for chain in references(code):
+            if {"globals", "eval"} & set(each.co_names):
+                chains += [[name] for name in sorted(namespace) if not name.startswith("_")]
+        for module in imports(code, namespace.get("__package__")):
+            with suppress(Exception):
+                imported_sources(module, self.sources)
+            if module in sys.modules and self._is_own(sys.modules[module]):
+                self.globals.append((module, sys.modules[module]))
+        for chain in chains:
             self._global(namespace, chain)
         held = dict(
             zip(
@@ -165,9 +178,6 @@ class _Walk:
             with suppress(ValueError):  # an empty cell
                 held[name] = cell.cell_contents
         return {f".{name}": value for name, value in held.items()}
-
-    def _is_loaded(self, name: str) -> bool:
-        return name in sys.modules and self._is_own(sys.modules[name])
 
     def _global(self, namespace: dict[str, Any], chain: list[str]) -> None:
         """Of a module, only the attribute that is named, if one is."""

@@ -9,7 +9,10 @@ import site
 import sysconfig
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache, lru_cache
+from importlib.machinery import PathFinder
+from importlib.util import resolve_name
 from types import CodeType
 from typing import Any
 
@@ -139,6 +142,33 @@ def references(code: CodeType) -> Iterator[list[str]]:
                 if chain:
                     yield chain
                 chain = [step.argval] if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") else []
+
+
+def imports(code: CodeType, package: str | None) -> Iterator[str]:
+    """The full name of each module that the code may import as it runs."""
+    for inner in code_objects(code):
+        if "import_module" in inner.co_names:
+            yield from (name for name in inner.co_consts if isinstance(name, str))
+        steps = [s for s in dis.get_instructions(inner) if s.opname != "EXTENDED_ARG"]
+        for level, members, step in zip(steps, steps[1:], steps[2:], strict=False):
+            if step.opname == "IMPORT_NAME":
+                with suppress(ImportError):
+                    yield (name := resolve_name("." * level.argval + step.argval, package))
+                    yield from (f"{name}.{member}" for member in members.argval or ())
+
+
+def imported_sources(name: str, found: dict[str, str]) -> None:
+    """Add the source of each of the user's modules that this import would run. It runs none."""
+    folders, steps = None, name.split(".")
+    for count, step in enumerate(steps, 1):
+        spec, module = PathFinder.find_spec(step, folders), ".".join(steps[:count])
+        if spec is None or (spec.origin and not is_user_file(spec.origin)):
+            return
+        folders = list(spec.submodule_search_locations or ())
+        if spec.origin and spec.origin.endswith(".py") and module not in found:
+            found[module] = canonical(tree := parse(spec.origin))
+            for each in imports(compiled(tree), module if folders else module.rpartition(".")[0]):
+                imported_sources(each, found)
 
 
 def compiled(node: ast.AST) -> CodeType:

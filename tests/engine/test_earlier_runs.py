@@ -108,7 +108,7 @@ def test_a_new_parameter_takes_its_old_value(old):
         ({"parameters": {"x": ec.Real(2, 3)}}, {}, "lies within the priors"),
         ({"targets": {"peak": ec.Value(1)}}, {}, "lack what these targets need.*peak"),
         ({"targets": {"path": ec.Series([1, 2, 3, 4])}}, {}, "lack what these targets need"),
-        ({"simulator": lambda p, seed: {"y": 2 * p["x"]}}, {}, "differs in its code.*trust_runs"),
+        ({"simulator": lambda p, seed: {"y": 2 * p["x"]}}, {}, "has changed.*its code.*trust_runs"),
     ],
 )
 def test_what_cannot_be_taken_in_is_named(old, arguments, options, message):

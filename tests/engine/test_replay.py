@@ -6,7 +6,7 @@ import random
 import subprocess
 import sys
 import time
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -159,6 +159,56 @@ def test_the_loaded_code_counts_and_not_its_file(fit, tmp_path, monkeypatch):
     fit(module.simulate, path=tmp_path / "other")
     file.write_text(text.format('"""Twice x."""  # a remark', "(2\n * p['x'])"))
     assert fit(importlib.reload(module).simulate, path=tmp_path / "other") == 0
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "from inner_pack.core import f",
+        "import inner_pack.core; f = inner_pack.core.f",
+        "from inner_pack import core; f = core.f",
+        "f = importlib.import_module('inner_pack.core').f",
+    ],
+)
+def test_a_module_that_the_simulator_imports_as_it_runs(body, fit, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (folder := tmp_path / "inner_pack").mkdir()
+    (folder / "__init__.py").touch()
+    (folder / "core.py").write_text("from .rates import RATE\nf = lambda x: RATE * x\n")
+    names = {"importlib": importlib}
+    exec(f"def simulate(p, seed):\n    {body}\n    return {{'y': f(p['x'])}}", names)
+
+    def in_a_new_script(rates):
+        (folder / "rates.py").write_text(rates)
+        try:
+            return fit(names["simulate"])
+        finally:
+            for name in [name for name in sys.modules if name.startswith("inner_pack")]:
+                del sys.modules[name]
+
+    assert in_a_new_script("RATE = 1") > 0 == in_a_new_script("RATE = 1  # a day")
+    with pytest.warns(UserWarning, match="gave the same"):
+        assert in_a_new_script("RATE, UNUSED = 1, 2") == 2
+    with pytest.raises(ec.ProblemError, match="inner_pack.rates.py.*another `y`"):
+        in_a_new_script("RATE = 2")
+
+
+def test_a_function_that_is_looked_up_by_name(fit):
+    exec("f = lambda x: x\nsimulate = lambda p, _: {'y': globals()['f'](p['x'])}", names := {})
+    fit(names["simulate"])
+    exec("f = lambda x: 2 * x", names)
+    with pytest.raises(ec.ProblemError, match="changed"):
+        fit(names["simulate"])
+
+
+def test_a_warm_cache_does_not_hide_a_change(fit):
+    rain = [1]
+    simulator = holding(lambda read: read(), cache(lambda: rain[0]))
+    fit(simulator)
+    rain[0] = 2
+    with pytest.raises(ec.ProblemError, match="another `y`"):
+        fit(simulator)
 
 
 def test_an_unchanged_script_replays_nothing_in_a_new_process(tmp_path):
