@@ -123,6 +123,8 @@ class ExecutorRunner:
                 outcome = _outcome(future, self._executor)
                 with deferred_interrupt():
                     request = waiting.pop(future)
+                    if _is_dask(future, "Future"):  # or Dask remakes it if its worker dies
+                        future.release()
                     if outcome:
                         record(outcome)
                     else:
