@@ -5,11 +5,13 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from time import monotonic
 from typing import Any, Protocol, TextIO
 
-from emucal.formatting import percent
+from emucal.formatting import percent, printable
+
+_MOST_INTERVALS = 3
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,9 @@ class Status:
     budget: int
     volume: float | None = None
     ess: float | None = None
+    # Rough 95% intervals, and seconds on the clock for each run, when the last batch was planned.
+    _intervals: dict[str, list[float]] = field(default_factory=dict, repr=False, compare=False)
+    _pace: float | None = field(default=None, repr=False, compare=False)
 
 
 def describe(status: Status) -> str:
@@ -44,6 +49,18 @@ def show_progress(enabled: bool) -> Iterator[Callable[[Status], None]]:
         yield tracker.update
     finally:
         tracker.close()
+
+
+def time_left(seconds: float) -> str:
+    minutes, seconds = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{seconds:02} left"
+
+
+def _intervals(status: Status) -> str:
+    shown = list(status._intervals.items())[:_MOST_INTERVALS]
+    return "".join(
+        f"; {printable(name):.20} {low:.3g} to {high:.3g}" for name, (low, high) in shown
+    )
 
 
 class _Display(Protocol):
@@ -72,7 +89,7 @@ class _Tracker:
         self._latest = status
         new_stage = self._drawn is None or status.stage != self._drawn.stage
         if new_stage or now - self._drawn_at >= self._display.interval:
-            self._draw(status, describe(status) + self._time_left(status, now))
+            self._draw(status, describe(status) + self._time_left(status, now) + _intervals(status))
 
     def close(self) -> None:
         if self._latest is not None and self._latest != self._drawn:
@@ -92,8 +109,7 @@ class _Tracker:
         made, remaining = status.used - used_before, status.budget - status.used
         if made <= 0 or remaining <= 0:
             return ""
-        minutes, seconds = divmod(round((now - start) / made * remaining), 60)
-        return f", {minutes // 60}:{minutes % 60:02}:{seconds:02} left"
+        return f", {time_left((now - start) / made * remaining)}"
 
 
 def _choose_display() -> _Display:

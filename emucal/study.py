@@ -1,10 +1,11 @@
 """The front door. It checks what it is given, and composes the rest."""
 
+import math
 import os
 import warnings
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from typing import Any, Literal, overload
+from typing import Any, Literal, TypeAlias, overload
 
 import pandas as pd
 
@@ -43,6 +44,7 @@ from emucal.store.ledger import Ledger
 from emucal.store.queries import Runs
 
 MAX_WORKERS = 1024
+Start: TypeAlias = Mapping[str, Any] | Fit | Posterior | pd.DataFrame | None
 
 
 @with_own_settings
@@ -51,7 +53,8 @@ class Study:
 
     `simulator(params, seed)` makes one run and returns a dict of outputs. `path` is the one file
     that holds the study; without it, the study lives in memory. `constraint(params)` is part of
-    the prior and costs no run; a run that fails `requirement(outputs)` is no match.
+    the prior and costs no run; a run that fails `requirement(outputs)` is no match. With `overlap`,
+    a calibration plans while runs are under way, and depends on the order in which they end.
     """
 
     def __init__(
@@ -65,6 +68,7 @@ class Study:
         workers: int = 1,
         executor: Any = None,
         batch_size: int = 1,
+        overlap: bool = False,
         timeout: float | None = None,
         constraint: Constraint | None = None,
         requirement: Requirement | None = None,
@@ -88,6 +92,7 @@ class Study:
         trust_runs = flag(trust_runs, "trust_runs")
         self._engine = Engine(Ledger(arguments.path(path)), problem, seed)
         self._engine.batch_size = whole(batch_size, "`batch_size`", least=1)
+        self._engine.overlap = flag(overlap, "overlap")
         self._driver = Driver(
             self._engine,
             simulator,
@@ -119,16 +124,19 @@ class Study:
         *,
         tolerance: Tolerance = "auto",
         summaries: Literal["learned"] | None = None,
-        start: Mapping[str, Any] | Fit | None = None,
+        start: Start = None,
+        time_limit: float | None = None,
     ) -> Calibration:
         """History matching with emulators, then guided ABC, in at most `budget` runs.
 
         Repeating the call resumes it, and a larger budget continues it. `start` is a good
-        guess, around which a part of the first wave is placed.
+        guess, or a pilot's posterior, around which a part of the first wave is placed.
+        After `time_limit` seconds it returns a provisional posterior; with 0 it makes no run.
         """
         task = calls.calibrate(self._engine.problem, budget, tolerance, summaries, start)
         call_warnings.budget(self._engine.problem.space, budget)
-        result = results.calibration(self._engine, self._driver.complete(task))
+        seconds = math.inf if time_limit is None else number(time_limit, "`time_limit`", least=0)
+        result = self._driver.calibrate(task, seconds)
         call_warnings.runs(self._snapshot())
         call_warnings.posterior(result.posterior)
         return result
@@ -213,14 +221,16 @@ class Study:
         *,
         tolerance: Tolerance = "auto",
         summaries: Literal["learned"] | None = None,
+        start: Start = None,
     ) -> list[Request]:
         """The runs that `calibrate(budget)` is waiting for, or the first `n`; none once it ends.
 
-        A run is listed again until it is told.
+        A run is listed again until it is told. With `overlap`, more are planned once fewer than
+        `n`, or than `batch_size`, are waiting.
         """
         n = None if n is None else whole(n, "`n`", least=1)
-        with self._ask_tell(budget, tolerance, summaries) as ask_tell:
-            return ask_tell.plan()[:n]
+        with self._ask_tell(budget, tolerance, summaries, start) as ask_tell:
+            return ask_tell.plan(n or 1)[:n]
 
     def tell(
         self, run_id: int, outputs: Mapping[str, Any] | None = None, *, failed: str | None = None
@@ -371,11 +381,16 @@ class Study:
         return results.fit(self._engine, state) if state and "fit" in state else None
 
     def _ask_tell(
-        self, budget: int | None = None, tolerance: Tolerance = "auto", summaries: str | None = None
+        self,
+        budget: int | None = None,
+        tolerance: Tolerance = "auto",
+        summaries: str | None = None,
+        start: Start = None,
     ) -> AbstractContextManager[AskTell]:
         """That of `calibrate(budget)` or, with no budget, of the latest one."""
-        problem = self._engine.problem
-        task = None if budget is None else calls.calibrate(problem, budget, tolerance, summaries)
+        if budget is None:
+            return self._driver.ask_tell(None)
+        task = calls.calibrate(self._engine.problem, budget, tolerance, summaries, start)
         return self._driver.ask_tell(task)
 
     def _snapshot(self) -> Snapshot:

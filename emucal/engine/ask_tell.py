@@ -33,9 +33,9 @@ class AskTell:
         """The runs of the current batch that have no result yet."""
         return [] if self.finished else self.engine.ledger.pending(self.call)
 
-    def plan(self) -> list[Request]:
+    def plan(self, wanted: int = 1) -> list[Request]:
         """`waiting`, after planning the next batch or concluding if the last batch is complete."""
-        return self.engine.advance(self.call, self.stage)
+        return self.engine.advance(self.call, self.stage, wanted)
 
     def conclude_if_spent(self) -> None:
         """Once the budget is used, nobody need ask again for the call to end."""

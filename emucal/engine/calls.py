@@ -9,6 +9,7 @@ import numpy as np
 
 from emucal.emulators.misfit import without_huge
 from emucal.engine import arguments
+from emucal.engine.pilot import is_pilot, pilot_positions
 from emucal.errors import ProblemError
 from emucal.inference import stages
 from emucal.inference.kernel import Tolerance
@@ -58,7 +59,7 @@ def calibrate(
     tolerance = checked_tolerance(tolerance)
     options = {"budget": arguments.budget(problem.space, budget), "tolerance": tolerance}
     key = {"call": "calibrate", "learned": arguments.summaries(problem, summaries)}
-    position = arguments.start(problem.space, start)
+    position = (pilot_positions if is_pilot(start) else arguments.start)(problem.space, start)
     return Task(key, options, calibration_stage(key, options, position))
 
 

@@ -1,10 +1,12 @@
 """Adding to a study: holding its file, and having its runs made here or elsewhere."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
+from time import monotonic
 from typing import Any
 
 from emucal.engine.ask_tell import AskTell
@@ -13,15 +15,17 @@ from emucal.engine.engine import Engine, Update
 from emucal.engine.faults import run_one
 from emucal.engine.identity import check_same_study
 from emucal.engine.measuring import revised_spec
-from emucal.engine.replay import Known, Make, Model, check_code, judge, same_model
-from emucal.engine.results import matched
+from emucal.engine.notice import announce
+from emucal.engine.replay import Known, Make, Model, check_code, compare_stored, judge, same_model
+from emucal.engine.results import calibration, matched, so_far
 from emucal.errors import ProblemError
+from emucal.inference.posterior import Calibration
 from emucal.problem.stage import State
 from emucal.progress import Status, show_progress
 from emucal.runs.execute import Simulator
 from emucal.runs.records import Outcome, Request
 from emucal.runs.runners import Runner, open_runner
-from emucal.store.ledger import Ledger, Run
+from emucal.store.ledger import Call, Ledger, Run
 
 
 @dataclass
@@ -49,15 +53,45 @@ class Driver:
 
     def complete(self, task: Task) -> State:
         """The task's result, after making the runs that it still needs. May raise NoMatch."""
-        engine = self.engine
         if self.simulator is None:
             return matched(self._stored_result(task))
-        with self.writing(), self.running(self.simulator, self.runner_timeout) as (runner, update):
+        with self.writing():
+            return matched(self.engine.ledger.result(self._run(task, math.inf)) or {})
+
+    def calibrate(self, task: Task, time_limit: float) -> Calibration:
+        """Provisional, if the time is up first."""
+        engine, deadline = self.engine, monotonic() + time_limit
+        if time_limit == math.inf or (time_limit and self.simulator is None):
+            return calibration(engine, self.complete(task))
+        # Only to read, it leaves the file to a process that may be adding to it.
+        stored = None if self.simulator else engine.find(task.key, task.options)
+        with nullcontext() if stored else self.writing():
+            call = stored or (self._run(task, deadline) if time_limit else self._begin(task))
+            if (state := engine.ledger.result(call)) is None:
+                return so_far(engine, call, store=not stored)
+        return calibration(engine, matched(state))
+
+    def _run(self, task: Task, deadline: float) -> Call:
+        assert self.simulator is not None
+        with self.running(self.simulator, self.runner_timeout) as (runner, update):
             self._revise()
             with self._same_model(partial(_replay, runner, update)):
-                call = engine.begin(task.key, task.options)
-                engine.complete(call, task.stage, runner, update)
-        return matched(engine.ledger.result(call) or {})
+                call = self.engine.begin(task.key, task.options)
+                announce(self.engine, call, self.progress)
+                self.engine.complete(call, task.stage, runner, update, deadline)
+        return call
+
+    def _begin(self, task: Task) -> Call:
+        """With no run, and so with no replay."""
+        self._revise()
+        seen = Known.of(self.engine.ledger).seen
+        if self.simulator and seen and Model(self.simulator).digest not in seen:
+            warnings.warn(
+                "A value that the simulator reads may have changed since the stored runs. With "
+                "time_limit=0 that is not tested: the answer is that of the stored runs.",
+                stacklevel=5,
+            )
+        return self.engine.begin(task.key, task.options)
 
     @contextmanager
     def ask_tell(self, task: Task | None) -> Iterator[AskTell]:
@@ -113,6 +147,8 @@ class Driver:
         """Refuse another study's runs, as this simulator would take them, unless it made them."""
         ledger, problem = self.engine.ledger, self.engine.problem
         if self.simulator is None:
+            if ledger.has_good_runs() and not self.trust_runs:
+                compare_stored(ledger, other)
             if not ledger.setting("simulator"):
                 ledger.set(simulator=other.setting("simulator"))
             return

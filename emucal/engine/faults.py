@@ -8,19 +8,18 @@ fresh seed. If that fails too, the call stops, and the runs that were held back 
 import math
 import os
 import secrets
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from itertools import cycle, islice, pairwise
+from functools import partial
+from itertools import cycle, islice
 
 from emucal.engine.failures import FIRST_FEW, details
 from emucal.errors import EmucalError, SimulatorError
 from emucal.runs.execute import Suspect, deferred_interrupt
 from emucal.runs.machine import FAULTS, machine_fault
-from emucal.runs.records import Outcome, Request
+from emucal.runs.records import More, Outcome, Record, Request, no_more
 from emucal.runs.runners import InProcess, Runner
 from emucal.store.ledger import Call, Ledger
-
-Record = Callable[[Outcome], None]
 
 _UNLIKELY = 1e-4  # the chance of a streak of failures that is not put down to bad luck
 _ON_WORKERS = 30  # the shortest streak that is worth abandoning the runs under way for
@@ -31,10 +30,12 @@ class _LongStreak(Exception):
 
 
 class FaultChecked:
-    """A Runner, for one batch, that records a failure only once the simulator is seen to work."""
+    """Makes a batch's runs, and records a failure only once the simulator is seen to work."""
 
     def __init__(self, runner: Runner, ledger: Ledger, call: Call) -> None:
         self._runner, self._ledger, self._call = runner, ledger, call
+        self._waiting: dict[int, Request] = {}
+        self._previous: dict[int, int] = {}  # the run that was started before each
         self._held: dict[int, Outcome] = {}
         self._has_worked = False
         self._patience = FIRST_FEW if isinstance(runner, InProcess) else _ON_WORKERS
@@ -42,13 +43,13 @@ class FaultChecked:
         # works, the model may be causing the fault itself, so it is judged as any other failure.
         self._stops: dict[str, int] = ledger.setting("stopped_by") or {}
 
-    def run(self, requests: Sequence[Request], record: Record) -> None:
-        self._waiting = {request.id: request for request in requests}
-        self._previous = {later: run for run, later in pairwise(self._waiting)}
+    def run(self, requests: Sequence[Request], record: Record, more: More = no_more) -> None:
+        take = partial(self._take, record=record)
+        self._add(requests)
         try:
-            while self._waiting:
+            while self._waiting or self._add(more(0)):
                 with suppress(_LongStreak):
-                    self._runner.run([*self._waiting.values()], lambda o: self._take(o, record))
+                    self._runner.run([*self._waiting.values()], take, lambda n: self._add(more(n)))
                 if self._held:
                     self._control()
                     self._release(record)
@@ -64,6 +65,12 @@ class FaultChecked:
                 f"The runs cannot be made because of {FAULTS[number]}: {error}\nThe finished "
                 "runs are kept. Mend that, or use fewer workers, and repeat the call."
             ) from error
+
+    def _add(self, requests: Sequence[Request]) -> Sequence[Request]:
+        for request in requests:
+            self._previous[request.id] = next(reversed(self._previous), 0)
+            self._waiting[request.id] = request
+        return requests
 
     def _take(self, outcome: Outcome, record: Record) -> None:
         self._waiting.pop(outcome.id, None)

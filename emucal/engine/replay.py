@@ -81,6 +81,22 @@ def check_code(ledger: Ledger, model: Model) -> None:
         raise _refusal(ledger, "its code")
 
 
+def compare_stored(ledger: Ledger, other: Ledger) -> None:
+    """With no simulator at hand, only the hashes can say whether two studies had the same one."""
+    ours, theirs = Known.of(ledger), Known.of(other)
+    if ours.seen and theirs.seen and not set(ours.seen) & set(theirs.seen):
+        raise _refusal(other, "its code")
+    names = {name for name, _ in ours.values.items() ^ theirs.values.items()} - set(ours.state)
+    if names or not (ours.seen and theirs.seen):
+        why = f"{_listed(names)} differs" if ours.values and theirs.values else "none is stored"
+        warnings.warn(
+            f"This study has no simulator, so it cannot test that the runs of "
+            f"{other.path or 'the other study'} are of the same model ({why}). They are taken in. "
+            "Runs of a cheaper or an older model would bias the answer: give those as `start`.",
+            stacklevel=7,
+        )
+
+
 @contextmanager
 def same_model(
     ledger: Ledger, problem: Problem, simulator: Any, make: Make, trust: bool

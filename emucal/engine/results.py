@@ -1,12 +1,16 @@
-"""What a call gave, read from its stored state with no run and no fit."""
+"""What a call gave, read from its stored state with no run. Only `provisional` fits anything."""
+
+from dataclasses import replace
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from emucal.emulators.misfit import without_huge
 from emucal.engine.engine import Engine
 from emucal.engine.seeds import SEED_IGNORED, Replicates
-from emucal.errors import NoMatch
-from emucal.inference.posterior import Calibration, Posterior
+from emucal.errors import EmucalError, NoMatch
+from emucal.inference.posterior import Calibration, EmulatedDraws, Posterior
+from emucal.inference.provisional import provisional as provisional_state
 from emucal.inference.sample import Sample
 from emucal.matching.population import survey
 from emucal.matching.region import NROY, Region
@@ -16,6 +20,7 @@ from emucal.problem.stage import State
 from emucal.problem.state import from_state
 from emucal.search.fit import Fit, stored_fit
 from emucal.store.ledger import Call
+from emucal.store.queries import visible_runs
 
 INFERENCE = ("calibrate", "history_match", "abc")  # the calls that give a region or a posterior
 
@@ -48,6 +53,44 @@ def posterior(engine: Engine, result: State, measured: MeasuredRuns | None = Non
     sample, origin = from_state(Sample, result["posterior"]), result["origins"]["posterior"]
     runs = engine.measured() if measured is None else measured
     return Posterior(engine.problem, without_huge(engine.problem, runs), sample, origin)
+
+
+def provisional(engine: Engine, call: Call, *, store: bool = False) -> Posterior | None:
+    """That of a calibration which has not ended, if its runs give one yet.
+
+    It is stored at a time limit. A study that has lost its code has only that one.
+    """
+    ledger = engine.ledger
+    name, made = [call.id, call.options.get("tolerance")], len(visible_runs(ledger))
+    kept = ledger.setting("provisional") or {}
+    if kept.get("call") == name and (kept["runs"] == made or engine.lost_code):
+        state = kept["state"]
+    elif engine.lost_code or call.kind != "calibrate":
+        return None
+    else:
+        history = engine.history_so_far(call)
+        history = replace(history, measured=without_huge(engine.problem, history.measured))
+        with threadpool_limits(1):
+            state = provisional_state(history, call.options["tolerance"], call.key["learned"])
+        if store:
+            ledger.set(provisional={"call": name, "runs": made, "state": state})
+    if state is None or ("emulated" in state and engine.problem.space.constraint_lost):
+        return None
+    with threadpool_limits(1):
+        found = posterior(engine, state | {"origins": {"posterior": None}})
+        return EmulatedDraws(found) if "emulated" in state else found
+
+
+def so_far(engine: Engine, call: Call, *, store: bool) -> Calibration:
+    if (found := provisional(engine, call, store=store)) is None:
+        raise EmucalError(
+            f"The time is up, and the {len(visible_runs(engine.ledger))} runs so far give no "
+            "estimate yet. They are kept. Repeat the call to go on, with a `time_limit` well above "
+            "the time of one run."
+        )
+    space = engine.problem.space
+    whole = Region(space, NROY.whole_prior(space), engine.spec, None)
+    return Calibration(region_so_far(engine, call, {}) or whole, found)
 
 
 def latest_posterior(engine: Engine) -> Posterior | None:

@@ -36,18 +36,20 @@ FINAL_FITS = 3  # the most nested emulators that measure the tolerance's unit, a
 
 
 def guided(history: History, nroy: NROY, tolerance: Tolerance) -> Plan | Done:
-    corrected = tolerance == "auto" and _has_likelihood(history.problem, nroy)
+    corrected = tolerance == "auto" and has_likelihood(history.problem, nroy)
     if history.left > 0:
         return next_round(history, nroy, None if corrected else tolerance)
     scale, pool = measure_scale(history, nroy, FINAL_FITS), PooledRuns.of(history)
     if not history.inherited:  # whose intensity is not known at other runs
-        own = partial(summed_intensity, history, partial(intensity, history, nroy))
+        own = partial(summed_intensity, history, partial(intensity, history, nroy), finished=True)
+        if history.unfinished:
+            pool = replace(pool, log_total=own(pool.runs.positions))
         pool = with_earlier(history, pool, own)
     done = corrected and _corrected(history, pool, nroy, scale)
     return done or conclude(history, scale, tolerance, pool)
 
 
-def _has_likelihood(problem: Problem, nroy: NROY) -> bool:
+def has_likelihood(problem: Problem, nroy: NROY) -> bool:
     """Not where a target has no width at all, so that only a tolerance can give it one.
 
     That is a Distance that asks for the nearest run, or a bare value of an output with no noise.
@@ -67,7 +69,7 @@ def _has_likelihood(problem: Problem, nroy: NROY) -> bool:
 
 def _corrected(history: History, pool: PooledRuns, nroy: NROY, scale: Scale) -> Done | None:
     problem, runs = history.problem, history.measured
-    if not runs.ok.any():
+    if not runs.ok.any() or not len(pool.runs):
         return None
     made = rounds(history)
     proposal = made[0][1].proposal if made else Proposal()
@@ -76,8 +78,9 @@ def _corrected(history: History, pool: PooledRuns, nroy: NROY, scale: Scale) -> 
     likelihood = fit_likelihood(problem, runs, earlier, most=MOST_TRAINING, passes=3)
     if problem.space.large and emulated_ess(pool, likelihood) < _KEPT * emulated_ess(pool, earlier):
         likelihood = earlier  # the last round was drawn from it, and its runs test it
+    usable = np.setdiff1d(runs.ids, likelihood.excluded)
     forecasts = [
-        (each.proposal.likelihood, runs.of(np.setdiff1d(batch.ids, likelihood.excluded)))
+        (each.proposal.likelihood, runs.of(np.intersect1d(batch.ids, usable)))
         for batch, each in made
         if each.proposal.likelihood and each.corrected
     ]

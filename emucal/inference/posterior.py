@@ -108,6 +108,11 @@ class Posterior:
         return self._sample.correction is not None
 
     @property
+    def provisional(self) -> bool:
+        """Whether it is from a calibration that had not spent its budget."""
+        return self._sample.provisional
+
+    @property
     def threshold(self) -> dict[str, float] | None:
         """By target, the hard limit that `abc` had in place of the errors and the tolerance."""
         if (limits := self._sample.threshold) is None:
@@ -328,12 +333,17 @@ class Posterior:
         if not self.confirmed:
             text += f" {self._unconfirmed}, so the particles are not real runs."
         sizes = [size_cells(self.errors())] if self._sizes else []
-        return card("Posterior", text, summary_cells(self.summary()), *sizes)
+        return card(
+            "Provisional posterior" if self.provisional else "Posterior",
+            text,
+            summary_cells(self.summary()),
+            *sizes,
+        )
 
     def __repr__(self) -> str:
         return (
             f"<Posterior: {len(self._runs)} particles, effective sample size {self.ess:.0f}, "
-            f"{' '.join(self._leeway)}>"
+            f"{' '.join(self._leeway)}{', provisional' * self.provisional}>"
         )
 
 
@@ -367,7 +377,8 @@ class EmulatedDraws(Posterior):
         return self
 
     def __repr__(self) -> str:
-        return f"<Posterior: {len(self._runs)} draws from the emulators alone, not confirmed>"
+        text = f"{len(self._runs)} draws from the emulators alone, not confirmed"
+        return f"<Posterior: {text}{', provisional' * self.provisional}>"
 
     @property
     def _tail_ratio(self) -> None:

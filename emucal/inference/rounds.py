@@ -16,7 +16,7 @@ from scipy.special import logsumexp
 from emucal.emulators.density import EmulatedLikelihood
 from emucal.emulators.likelihood import fit_likelihood
 from emucal.inference.emulated import MOST_TRAINING
-from emucal.inference.kernel import Tolerance, effective_size, ess_goal
+from emucal.inference.kernel import Tolerance, effective_size, ess_goal, normalised
 from emucal.inference.proposal import Thinning, adapt, around_best, thin
 from emucal.inference.unit import measure_scale
 from emucal.inference.weights import LogIntensity, PooledRuns, extended_total, round_size
@@ -44,6 +44,7 @@ _LAST, _POWERS_BEFORE_LAST = 0.3, (0.08, 0.6)
 _CHECKS = 0.04  # their share of a round
 _EDGE = 0.8  # of the outer cutoff; a likely run beyond it moves the cutoff out
 _WIDEST_AIM = 2.0  # the largest tolerance that a round aims at, under "auto"
+_TO_SHOW = 20  # the effective size from which the progress line shows intervals
 _REMEASURE = 1.5  # the tolerance's unit is measured again once the runs have grown by this factor
 
 
@@ -127,8 +128,21 @@ def next_round(history: History, nroy: NROY, tolerance: Tolerance | None) -> Pla
     state: State = {"round": to_state(new)}
     state["log_total"] = extended_total(history, positions, own, old)
     pool = PooledRuns.of(history)
-    ess = emulated_ess(pool, proposal.likelihood) if aim is None else pool.ess(unit, aim)
-    return Plan(f"abc {history.count('abc') + 1}", positions, state, ess=ess)
+    log_weights = (
+        _emulated_weights(pool, proposal.likelihood) if aim is None else pool.log_weights(unit, aim)
+    )
+    ess, name = effective_size(log_weights), f"abc {history.count('abc') + 1}"
+    intervals = _intervals(pool, log_weights) if ess >= _TO_SHOW else {}
+    return Plan(name, positions, state, ess=ess, intervals=intervals)
+
+
+def _intervals(pool: PooledRuns, log_weights: np.ndarray) -> dict[str, list[float]]:
+    numbers = pool.problem.space.frame(pool.runs.positions).select_dtypes("number")
+    weights = normalised(log_weights)
+    return {
+        name: np.quantile(column, [0.025, 0.975], weights=weights, method="inverted_cdf").tolist()
+        for name, column in numbers.items()
+    }
 
 
 def _by_thinning(
@@ -262,8 +276,12 @@ def _aim(history: History, scale: Scale) -> float:
 
 
 def emulated_ess(pool: PooledRuns, likelihood: EmulatedLikelihood | None) -> float:
+    return effective_size(_emulated_weights(pool, likelihood))
+
+
+def _emulated_weights(pool: PooledRuns, likelihood: EmulatedLikelihood | None) -> np.ndarray:
     if likelihood is None or not len(pool.runs):
-        return 0.0
+        return np.full(len(pool.runs), -np.inf)
     space = pool.problem.space
     log_l = likelihood.log_density(space.features(pool.runs.positions), float(space.large))
-    return effective_size((log_l - pool.log_total)[~np.isin(pool.runs.ids, likelihood.excluded)])
+    return np.where(np.isin(pool.runs.ids, likelihood.excluded), -np.inf, log_l - pool.log_total)

@@ -48,3 +48,4 @@ class Sample:
     # How far the search of `calibrate` came: whether steps had stopped gaining at its best fit, and
     # whether it had followed every other centre to its end too. None where there was no search.
     search: Literal["unsettled", "settled", "complete"] | None = None
+    provisional: bool = False  # the call had not ended

@@ -13,6 +13,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from emucal.inference.kernel import (
     WIDEST_TOLERANCE,
@@ -45,7 +46,8 @@ class PooledRuns:
     @classmethod
     def of(cls, history: History) -> "PooledRuns":
         ids, log_total = pooled(history.every_batch)
-        return cls(history.problem, history.measured.of(ids), log_total)
+        done = history.is_finished(ids)
+        return cls(history.problem, history.measured.of(ids[done]), log_total[done])
 
     def log_weights(self, scale: Scale, tolerance: float) -> np.ndarray:
         return log_kernel(self.problem, self.runs.values, scale, tolerance) - self.log_total
@@ -80,15 +82,33 @@ def pooled(batches: Sequence[Batch]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def summed_intensity(
-    history: History, old: Callable[[Batch], LogIntensity], positions: np.ndarray
+    history: History,
+    old: Callable[[Batch], LogIntensity],
+    positions: np.ndarray,
+    finished: bool = False,
 ) -> np.ndarray:
-    """In logs, that of the rounds so far."""
+    """In logs, that of the rounds so far, or of only their `finished` runs."""
     total = np.full(len(positions), -np.inf)
     for batch in _summed(history):
         first_wave = batch.stage == "wave 1"  # drawn from the prior, so its intensity is flat
         intensity = batch.state["log_total"][0] if first_wave else old(batch)(positions)
-        total = np.logaddexp(total, intensity)
+        share = _log_finished(history, batch, positions) if finished else 0
+        total = np.logaddexp(total, intensity + share)
     return total
+
+
+def _log_finished(history: History, batch: Batch, positions: np.ndarray) -> np.ndarray | float:
+    """The share of the batch's runs that have finished, among those nearest to each position.
+
+    Slow runs end last, and a batch is not in random order, so the share varies from place to place.
+    """
+    if (done := history.is_finished(batch.ids)).all() or not len(positions):
+        return 0.0
+    planned = history.positions(batch.ids)
+    spread, ranks = planned.std(axis=0) + 1e-300, np.arange(np.ceil(np.sqrt(len(done)))) + 1
+    near = KDTree(planned / spread).query(positions / spread, ranks.astype(int))[1]
+    with np.errstate(divide="ignore"):
+        return np.log(done[near].mean(axis=1))
 
 
 def extended_total(
@@ -96,7 +116,7 @@ def extended_total(
 ) -> np.ndarray:
     """The log of the summed intensities at the pooled runs and then at a new round's."""
     batches, earlier = _summed(history), summed_intensity(history, old, positions)
-    everywhere = np.vstack([history.measured.of(_ids(batches)).positions, positions])
+    everywhere = np.vstack([history.positions(_ids(batches)), positions])
     so_far = batches[-1].state["log_total"] if batches else []
     return np.logaddexp(np.r_[so_far, earlier], new(everywhere))
 
@@ -135,7 +155,7 @@ def unmatched(history: History, scale: Scale, tolerance: float, ess: float) -> S
         )
     if ess > 0:
         return None
-    own = runs.of(_ids(history.every_batch))
+    own = runs[np.isin(runs.ids, _ids(history.every_batch))]
     gaps = np.abs(problem.gap(own.values[own.ok]))
     met = {
         name: int(((gaps[:, at] == 0) | (problem.stated[at] > 0)).all(axis=1).sum())

@@ -35,7 +35,7 @@ from emucal.interface.plain_errors import plain_errors, plain_warnings, resumabl
 from emucal.interface.predict import predict
 from emucal.interface.serve import serve
 from emucal.interface.study_file import read_study_file
-from emucal.progress import describe
+from emucal.progress import describe, time_left
 from emucal.report.unreliable import reliability_findings
 from emucal.store.ledger import Call
 from emucal.study import Study
@@ -97,17 +97,26 @@ def run(
     workers: Workers = None,
     seed: Seed = None,
     trust_runs: TrustRuns = False,
+    time_limit: Annotated[
+        str | None, typer.Option(help="Stop with a provisional answer: seconds, 90m or 8h.")
+    ] = None,
 ) -> None:
     """Calibrate a study, or resume it. Options take precedence over the file."""
     with resumable(study_file, out) as (out, folder):
         stated = read_study_file(study_file)
-        budget = stated.budget(budget)
+        budget, seconds = stated.budget(budget), stated.time_limit(time_limit)
+        start = stated.start(folder / LEDGER)
         folder.mkdir(parents=True, exist_ok=True)
         running = stated.running(folder / LEDGER, seed=seed, workers=workers, trust_runs=trust_runs)
         with running as study:
             options = stated.calibrate
             calibrate = partial(
-                study.calibrate, budget, tolerance=options.tolerance, summaries=options.summaries
+                study.calibrate,
+                budget,
+                tolerance=options.tolerance,
+                summaries=options.summaries,
+                start=start,
+                time_limit=seconds,
             )
             conclude(study, calibrate, folder, out, typer.echo)
 
@@ -126,7 +135,13 @@ def status(path: StoredPath) -> None:
             latest.setdefault(call.kind, call)
         for kind, call in latest.items():
             heading = "" if call is calls[0] else f"\nAn earlier call, {kind}\n"
-            typer.echo(heading + describe(engine.status(call)))
+            now = engine.status(call)
+            left = (
+                f", {time_left(now._pace * (now.budget - now.used))} at its last pace"
+                if now._pace
+                else ""
+            )
+            typer.echo(heading + describe(now) + left)
             _show_result(engine, call)
         other = next((c for c in engine.ledger.calls() if c.kind == "calibrate"), None)
         if other and "calibrate" not in latest:
@@ -142,6 +157,8 @@ def _show_result(engine: Engine, call: Call) -> None:
         typer.echo(f"\n{posterior_text(posterior)}")
         if findings := reliability_findings(posterior):
             typer.echo(f"\n{findings_text(findings)}\n")
+    if not state and (so_far := results.provisional(engine, call)):
+        typer.echo(f"\n{posterior_text(so_far)}\n")
     if "fit" in state:
         fit = results.fit(engine, state)
         typer.echo(f"\n{fit_text(fit)}")

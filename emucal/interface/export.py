@@ -8,10 +8,11 @@ from typing import Annotated
 import typer
 
 from emucal.errors import ProblemError
+from emucal.inference.posterior import Posterior
 from emucal.interface.options import StoredPath, find_ledger
 from emucal.interface.output import write_posterior
 from emucal.interface.plain_errors import plain_errors
-from emucal.report.unreliable import reliability_findings
+from emucal.report.unreliable import provisional_note, reliability_findings
 from emucal.runs.records import decode_outputs
 from emucal.store.queries import real_runs
 from emucal.study import Study
@@ -41,13 +42,21 @@ def export(
         study = Study.open(find_ledger(path))
         if part is Part.runs:
             typer.echo(f"Wrote {write_runs(to, study):,} runs to {to}.")
-        elif posterior := result.posterior if (result := study.result) else study.posterior:
-            write_posterior(to, posterior.particles, posterior.weights)
+        elif posterior := _posterior(study):
+            write_posterior(to, posterior.particles, posterior.weights, posterior.confirmed)
             typer.echo(f"Wrote {len(posterior.weights):,} weighted particles to {to}.")
+            if posterior.provisional:
+                typer.echo(f"Warning: {provisional_note(posterior)}", err=True)
             for finding in reliability_findings(posterior):
                 typer.echo(f"Warning: {finding.message}", err=True)
         else:
             raise ProblemError(f"{path} has no posterior, as its calibration has not finished.")
+
+
+def _posterior(study: Study) -> Posterior | None:
+    if result := study.result:
+        return result.posterior
+    return study.posterior or study._snapshot().provisional()
 
 
 def write_runs(path: Path, study: Study) -> int:

@@ -40,11 +40,12 @@ def ask(
         stated = read_study_file(study_file, model=False)
         budget = stated.budget(budget)
         out.mkdir(parents=True, exist_ok=True)
+        start = stated.start(out / LEDGER)
         study = stated.study(out / LEDGER, seed=seed, progress=False)
         with study._ask_tell(
-            budget, stated.calibrate.tolerance, stated.calibrate.summaries
+            budget, stated.calibrate.tolerance, stated.calibrate.summaries, start
         ) as ask_tell:
-            problem, waiting = ask_tell.engine.problem, ask_tell.plan()
+            problem, waiting = ask_tell.engine.problem, ask_tell.plan(n or 1)
             names = [*problem.space.columns, *problem.space.fixed]
             own = [own_name(name, [*names, *problem.targets]) for name in ("run", "seed")]
             rows = [[r.id, r.seed, *map(flattened(r.params).get, names)] for r in waiting[:n]]

@@ -10,6 +10,7 @@ from emucal.errors import ProblemError
 DEFAULT_OUT = "out"
 LEDGER = "study.emucal"
 POSTERIOR = "posterior.csv"
+PROVISIONAL = "posterior.provisional.csv"
 REPORT = "report.html"
 
 StudyPath = Annotated[Path, typer.Argument(help="The study file, in TOML.")]

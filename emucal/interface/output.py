@@ -11,9 +11,10 @@ from emucal.engine.failures import last_line
 from emucal.errors import NoMatch
 from emucal.formatting import size_cells, summary_cells
 from emucal.inference.posterior import Calibration, Posterior
-from emucal.interface.options import LEDGER, POSTERIOR, REPORT
+from emucal.interface.options import LEDGER, POSTERIOR, PROVISIONAL, REPORT
 from emucal.problem.stage_names import EARLIER
 from emucal.report.finding import Finding
+from emucal.report.unreliable import provisional_note
 from emucal.search.fit import Fit
 from emucal.study import Study
 from emucal.tables.run_columns import own_name
@@ -37,8 +38,11 @@ def conclude(
     say(f"\n{posterior_text(posterior)}\n{runs_text(study.runs.info)}")
     if result._note:
         say(textwrap.fill(result._note, 79))
-    write_posterior(folder / POSTERIOR, posterior.particles, posterior.weights)
-    say(f"The posterior is in {shown / POSTERIOR}, and every run in {shown / LEDGER}.")
+    # Whatever waits for posterior.csv must not find a provisional one there.
+    name = PROVISIONAL if posterior.provisional else POSTERIOR
+    (folder / PROVISIONAL).unlink(missing_ok=True)
+    write_posterior(folder / name, posterior.particles, posterior.weights, posterior.confirmed)
+    say(f"The posterior is in {shown / name}, and every run in {shown / LEDGER}.")
     report(study, folder, shown, say)
     return posterior
 
@@ -61,11 +65,15 @@ def report(study: Study, folder: Path, shown: Path, say: Say) -> None:
         say(f"The report is in {shown / REPORT}.")
 
 
-def write_posterior(path: Path, particles: pd.DataFrame, weights: Iterable[float]) -> None:
+def write_posterior(
+    path: Path, particles: pd.DataFrame, weights: Iterable[float], confirmed: bool = True
+) -> None:
     """One row a particle: its parameters, its weight and the id of the run that confirmed it."""
     own = [own_name(name, particles.columns) for name in RESERVED]
     pairs = zip(particles.itertuples(name=None), weights, strict=True)
-    rows = ([*values, float(weight), run] for (run, *values), weight in pairs)
+    rows = (
+        [*values, float(weight), run if confirmed else None] for (run, *values), weight in pairs
+    )
     write_table(path, [*particles.columns, *own], rows)
 
 
@@ -74,6 +82,8 @@ def posterior_text(posterior: Posterior) -> str:
     text = summary_text(posterior.summary())
     if len(sizes := posterior.errors()):
         text += f"\n\nInferred error sizes:\n{size_cells(sizes).to_string()}"
+    if posterior.provisional:
+        return f"{text}\n\n{textwrap.fill(provisional_note(posterior), 79)}"
     return (
         f"{text}\n\n"
         f"Effective sample size {posterior.ess:.1f} from {len(posterior.particles):,} particles, "

@@ -126,6 +126,13 @@ class Calibrate(Table):
     workers: int = Field(1, gt=0)
     scheduler: str | None = Field(None, min_length=1)
     batch_size: int = Field(1, gt=0)
+    overlap: bool = False
+    time_limit: Annotated[float, Field(ge=0, allow_inf_nan=False)] | str | None = Field(
+        None, description='a number of seconds, or a time like "90m" or "8h"'
+    )
+    start: str | dict[str, Any] | None = Field(
+        None, description="the path of a stored study, or a value for each parameter"
+    )
     summaries: Literal["learned"] | None = None
     earlier_runs: list[str | dict[str, Any]] = Field(
         [], description='a list of files, like ["old.csv"] or [{ file = "old.csv", decimal = "," }]'

@@ -51,7 +51,7 @@ def serve(
             nesting=MAX_NESTING,
         )
         stated = read_study_file(study_file, model=False)
-        budget = stated.budget(budget)
+        budget, start = stated.budget(budget), stated.start(folder / LEDGER)
         study = stated.study(folder / LEDGER, seed=seed, progress=False)
         tolerance, summaries = stated.calibrate.tolerance, stated.calibrate.summaries
 
@@ -64,7 +64,7 @@ def serve(
 
         with (
             server.listen(access.host, port) as listener,
-            study._ask_tell(budget, tolerance, summaries) as ask_tell,
+            study._ask_tell(budget, tolerance, summaries, start) as ask_tell,
             # The planner and the report each set this process-wide limit and then restore it. Held
             # throughout, it cannot be lifted by one in the middle of the other's fit.
             threadpool_limits(1),

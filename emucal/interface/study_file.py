@@ -10,12 +10,13 @@ from typing import Any
 from emucal.errors import ProblemError
 from emucal.interface import entries, schema
 from emucal.interface.functions import FileFunction
+from emucal.interface.options import find_ledger
 from emucal.interface.output import RESERVED
 from emucal.interface.toml_text import read_toml
 from emucal.problem.targets import Target
 from emucal.runs.command import Command
 from emucal.runs.execute import Simulator
-from emucal.study import Study
+from emucal.study import Start, Study
 
 _PYTHON_OPTION = re.compile(rf"\b({'|'.join(schema.EarlierRuns.model_fields)})=")
 _IN_TOML = (
@@ -49,6 +50,30 @@ class StudyFile:
             )
         return budget
 
+    def time_limit(self, option: str | None) -> float | None:
+        """In seconds: the command's `option`, or else the file's."""
+        if not isinstance(given := option or self.calibrate.time_limit, str):
+            return given
+        if not (
+            found := re.fullmatch(r"(\d{1,12}(?:\.\d*)?|\.\d+) *([smhd]?)", given.strip().lower())
+        ):
+            raise ProblemError(f"A time limit is in seconds, or like 90m or 8h, not {given!r}.")
+        return float(found[1]) * {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}[found[2]]
+
+    def start(self, ledger: Path) -> Start:
+        """Once the study at `ledger` has begun, its pilot need no longer be there."""
+        if not isinstance(start := self.calibrate.start, str):
+            return start
+        path = self.path.parent / start.replace("\\", "/")
+        try:
+            if (posterior := Study.open(find_ledger(path)).posterior) is None:
+                raise ProblemError(f"{path} has no posterior yet. Finish that study first.")
+        except ProblemError as error:
+            if ledger.exists() and Study.open(ledger)._engine.latest("calibrate"):
+                return None
+            raise ProblemError(f"{self.path}: 'start' in [calibrate]: {error}") from None
+        return posterior
+
     def study(self, path: Path | None, *, seed: int | None = None, **options: Any) -> Study:
         """The study, stored at `path`, with its earlier runs. `options` go to `Study`."""
         study = Study(
@@ -58,6 +83,7 @@ class StudyFile:
             path=path,
             seed=self.calibrate.seed if seed is None else seed,
             batch_size=self.calibrate.batch_size,
+            overlap=self.calibrate.overlap,
             timeout=self.timeout,
             constraint=self.constraint,
             requirement=self.requirement,

@@ -76,6 +76,7 @@ class Search:
         if columns is not None:
             misfit = replace(misfit, members=misfit.members * columns[:, None])
         self._misfit, self._runs, self._space = misfit, runs, space
+        self._unfinished = history.unfinished
         # More parameters hide more optima, so a large budget looks for longer.
         longer = min(history.budget / 3, 7 * space.dimension**2)
         self._to_believe = max(_TO_BELIEVE * space.dimension, longer)
@@ -116,7 +117,8 @@ class Search:
         for batch in self._batches:
             for pair in zip(batch.state.get("search", []), batch.ids, strict=False):
                 centre, step = np.searchsorted(self._runs.ids, pair)
-                steps[centre] += np.inf if self._cost[step] < self._cost[centre] else 1
+                gained = pair[1] not in self._unfinished and self._cost[step] < self._cost[centre]
+                steps[centre] += np.inf if gained else 1
         return steps
 
     def centres(self, among: int) -> list[int]:

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from emucal.emulators.emulator_set import VARIANCE_TERMS, EmulatorSet, fit_emulators
 from emucal.emulators.protocol import Fitter
 from emucal.matching.designs import latin_hypercube, maximin
+from emucal.matching.envelope import from_normal_scores, normal_scores
 from emucal.matching.implausibility import Screen
 from emucal.matching.no_match import explain_empty
 from emucal.matching.population import Population, survey
@@ -31,6 +32,8 @@ _REOPENED = 2.0  # a region that grew by this factor has not settled
 _SEARCH_ENDS, _BEFORE_ABC, _FOR_ABC = (0.55, 0.75), 0.8, 25
 _SMALL_SHARE = 0.05  # of the denominator; below it, a perfect emulator would change little
 _SETTLED, UNSETTLED = "the search settled", "the search had not settled"
+# A pilot's share of the first wave, its most runs a parameter, and the factor on its width.
+_PILOTED, _FOR_PILOT, _WIDENED = 0.9, 4, 2.0
 _STORED_POINTS = 600  # points of a region that are stored, to see how many survive the next wave
 
 
@@ -51,7 +54,12 @@ def rule_after(waves: Sequence[Wave]) -> WaveRule:
 
 def wave_size(space: Space, budget: int) -> int:
     """Ten runs a parameter and twenty over, or what the budget allows for three waves."""
-    return min(20 + 10 * space.dimension, max(budget // 3, 5 + 2 * space.dimension))
+    return min(20 + 10 * space.dimension, max(budget // 3, fewest_runs(space)))
+
+
+def fewest_runs(space: Space) -> int:
+    """That an emulator can learn from."""
+    return 5 + 2 * space.dimension
 
 
 def emulated_waves(
@@ -67,8 +75,11 @@ def emulated_waves(
     budget = history.budget // 2 if before_abc else history.budget
     size = min(history.filled(wave_size(space, budget)), budget)
     if not history.used:
-        plan = _first_wave(history, size)
-        return plan if start is None else _seeded(history, plan, start)
+        # Under overlap, half a wave is to have ended before a worker is left with nothing to do.
+        plan = _first_wave(history, max(size, min(size // 2 + history.ahead, budget)))
+        if start is None:
+            return plan
+        return (_piloted if start.ndim == 2 else _seeded)(history, plan, start)
 
     stored = [wave for batch in history.batches for wave in batch.state.get("waves", [])]
     waves = [history.remember(("wave", i), from_state, Wave, w) for i, w in enumerate(stored)]
@@ -231,6 +242,22 @@ def _seeded(history: History, plan: Plan, start: np.ndarray) -> Plan:
     positions = np.vstack([near, positions[: len(positions) - len(near)]])
     # With no `log_total`: these are no longer draws from the prior, so never particles.
     return Plan(plan.stage, positions, {"start": space.params(start[None])[0]})
+
+
+def _piloted(history: History, plan: Plan, pilot: np.ndarray) -> Plan:
+    """Move part of the first wave to a widened copy of the `pilot`'s positions."""
+    space, positions, z = history.problem.space, plan.positions, normal_scores(pilot)
+    n = min(int(_PILOTED * len(positions)), _FOR_PILOT * space.dimension)
+    rows = history.rng.permutation(len(z))[:n]
+    # A table may have one row, or a column that is constant.
+    jitter = history.rng.normal(0, 1, z[rows].shape) * np.where(
+        np.ptp(z, axis=0), 0.05 * z.std(axis=0), 0.2
+    )
+    wide = from_normal_scores(z.mean(axis=0) + _WIDENED * (z[rows] - z.mean(axis=0)) + jitter)
+    near = np.where(space.unordered, pilot[rows], wide)
+    near = np.where(space.allowed(near)[:, None], near, pilot[rows])
+    positions = np.vstack([near, positions[: len(positions) - len(near)]])
+    return Plan(plan.stage, positions, {"pilot": len(near)})
 
 
 def _design(history: History, rule: WaveRule, population: Population, n: int) -> np.ndarray:

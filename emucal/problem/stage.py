@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Batch:
-    """A plan whose runs have all finished."""
+    """A plan that was stored. Its runs have finished, but for those in `History.unfinished`."""
 
     stage: str
     state: State
@@ -58,6 +58,9 @@ class History:
     checks: int = 0  # runs of the budget that the engine has taken to check the seed
     earlier: Callable[[], list[EarlierPool]] = list
     beside: int = 0  # how many of those will be made beside the next plan
+    # By id, the positions of planned runs with no result yet: under overlap, or at a stop.
+    unfinished: dict[int, list[float]] = field(default_factory=dict)
+    ahead: int = 0  # under overlap, how many runs are kept under way
 
     @property
     def every_batch(self) -> list[Batch]:
@@ -70,6 +73,17 @@ class History:
     @property
     def left(self) -> int:
         return self.budget - self.used
+
+    def positions(self, ids: np.ndarray) -> np.ndarray:
+        """Of planned runs, finished or not."""
+        found, done = np.empty((len(ids), self.problem.space.dimension)), self.is_finished(ids)
+        found[done] = self.measured.of(ids[done]).positions
+        for row in np.flatnonzero(~done):
+            found[row] = self.unfinished[ids[row]]
+        return found
+
+    def is_finished(self, ids: np.ndarray) -> np.ndarray:
+        return ~np.isin(ids, list(self.unfinished))
 
     def filled(self, n: int) -> int:
         """`n` runs, rounded up to whole batches so that no worker idles."""
@@ -93,8 +107,9 @@ class Plan:
     stage: str
     positions: np.ndarray
     state: State
-    volume: float | None = None  # this and `ess` are for the progress display
+    volume: float | None = None  # this and the rest are for the progress display
     ess: float | None = None
+    intervals: dict[str, list[float]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

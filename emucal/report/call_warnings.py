@@ -4,7 +4,7 @@ import warnings
 from typing import Any
 
 from emucal.engine.arguments import enough_budget
-from emucal.engine.measuring import without
+from emucal.engine.notice import changes
 from emucal.inference.posterior import Posterior
 from emucal.matching import cumulative
 from emucal.matching.region import Region
@@ -14,10 +14,9 @@ from emucal.report.diagnosis import THIN_ESS
 from emucal.report.failures import early_stops, seed_findings
 from emucal.report.finding import listed
 from emucal.report.snapshot import Snapshot
-from emucal.report.unreliable import FIT_FIRST, reliability_findings
+from emucal.report.unreliable import FIT_FIRST, provisional_note, reliability_findings
 from emucal.search.fit import Fit
 from emucal.search.objective import unitless
-from emucal.store.text import dumps
 
 _NEARLY_ALL = 0.9
 
@@ -30,20 +29,11 @@ def region(given: Region | None, spec: dict[str, Any]) -> None:
     """`spec` is the study's problem. A region that was made for only a part of it is safe."""
     if given is None:
         return
-    ours, theirs = _demands(spec), _demands(given._made_for)
-    if changed := [name for name, demand in theirs.items() if demand != ours.get(name)]:
+    if changed := [name for name, had in changes(given._made_for, spec).items() if had]:
         _warn(
             f"The region was made for another {', '.join(changed)}, so it may leave out what "
             "matches now. Unless that is meant, call history_match again."
         )
-
-
-def _demands(spec: dict[str, Any]) -> dict[str, str]:
-    targets = without(spec, "pairing")["targets"]  # which a stored region may lack
-    demands = {f"target {name!r}": target for name, target in targets.items()}
-    demands["requirement"] = spec["requirement"]
-    demands["constraint"] = spec["constraint"] and [spec["constraint"], spec["allowed_share"]]
-    return {name: dumps(demand, canonical=True) for name, demand in demands.items() if demand}
 
 
 def budget(space: Space, given: int) -> None:
@@ -69,6 +59,9 @@ def units(problem: Problem) -> None:
 
 
 def posterior(found: Posterior) -> Posterior:
+    if found.provisional:
+        _warn(f"{provisional_note(found)} Repeat the call to go on.")
+        return found
     findings = reliability_findings(found)
     for finding in findings:
         _warn(finding.message)

@@ -55,7 +55,7 @@ def methods(study: Snapshot) -> str:
             if study.search
             else "No calibration has been started."
         )
-    parts = (_scope, _likelihoods, _matching, _sampling, _outcome, _checks, _cost, _search)
+    parts = (_scope, _likelihoods, _pilot, _matching, _sampling, _outcome, _checks, _cost, _search)
     return " ".join(filter(None, (part(study) for part in parts)))
 
 
@@ -78,6 +78,15 @@ def _likelihoods(study: Snapshot) -> str:
     if study.settings["call"] == "history_match" or study.settings.get("threshold") is not None:
         return ""
     return likelihoods(study.problem)
+
+
+def _pilot(study: Snapshot) -> str:
+    if not (runs := study.settings["pilot"]):
+        return ""
+    return (
+        f"A pilot's parameter sets placed the first {counted(runs, 'run')}. They did not change "
+        "the prior, and no run of the pilot is counted here or enters the posterior."
+    )
 
 
 def _search(study: Snapshot) -> str:
@@ -122,7 +131,10 @@ def _matching(study: Snapshot) -> str:
     refined = percent(final) != percent(last)
     share = percent(last) if refined else volume_text(study.region)
     left = f"{share} of the prior's mass" if last else "none of the prior"
-    text = f"History matching used {how}. After {counted(len(waves), 'wave')}, it left {left}"
+    where = " in another study, whose runs are not counted here," * study.settings["borrowed"]
+    text = (
+        f"History matching{where} used {how}. After {counted(len(waves), 'wave')}, it left {left}"
+    )
     if refined:
         text += f" ({volume_text(study.region)} once refined by the runs that followed)"
     return f"{text}."
@@ -214,6 +226,8 @@ def _cost(study: Snapshot) -> str:
     assert study.status is not None
     info, used = study.runs.info, study.status.used - study.copies
     text = f"The call made {counted(used, 'run')} of a budget of {study.status.budget:,}."
+    if study.settings["overlap"]:
+        text += " Runs were planned while others were under way, so a repeat will differ by chance."
     if len(info) > used:
         text += f" The study also holds {counted(len(info) - used, 'run')} from other calls."
     if failed := int((info["status"] != "ok").sum()):

@@ -23,6 +23,7 @@ from emucal.report.markup import breakable
 from emucal.report.methods import methods, volume_text
 from emucal.report.sensitivity import variance_terms
 from emucal.report.snapshot import Snapshot
+from emucal.report.unreliable import provisional_note
 from emucal.report.verdict import title, verdict
 
 POLICY = (
@@ -116,7 +117,7 @@ _SLOW = ("region", "sensitivity")  # among many parameters, of which they show o
 
 
 def report_html(study: Snapshot) -> str:
-    findings = diagnose(study)
+    findings, shown = diagnose(study), study.posterior or study.provisional()
     html = _TEMPLATES.get_template("report.html").render(
         policy=POLICY,
         verdict=verdict(study, findings),
@@ -128,8 +129,9 @@ def report_html(study: Snapshot) -> str:
         most_rows=_MOST_ROWS,
         worst=_WORST,
         left_out=_is_crowded(study),
-        summary=summary_cells(study.posterior.summary()) if study.posterior else None,
-        sizes=size_cells(study.posterior.errors()) if study.posterior else None,
+        summary=summary_cells(shown.summary()) if shown else None,
+        sizes=size_cells(shown.errors()) if shown else None,
+        provisional=provisional_note(shown) if shown and shown.provisional else "",
         fit=study.search.fit if study.search else None,
         pictures=pictures(study),
         terms=_terms(study),

@@ -39,6 +39,8 @@ def settings(study: Snapshot) -> dict[str, str]:
         rows["constraint"] = "a function of your own; it is not stored, so these plots ignore it"
     if study.problem.requirement is not None or given.get("requirement"):
         rows["requirement"] = "a function of your own; a run that fails it is no match"
+    if given.get("overlap"):
+        rows["overlap"] = "True"
     if versions := given["versions"]:
         rows["versions"] = ", ".join(f"{name} {number}" for name, number in versions.items())
     return rows
@@ -48,7 +50,9 @@ def _call(given: dict[str, Any]) -> str:
     names = ["budget", "emulator", "cutoff", "method", "tolerance", "replicates", "start"]
     arguments = {name: repr(given[name]) for name in names if given.get(name) is not None}
     if given.get("region"):
-        arguments["region"] = "region"
+        arguments["region"] = "other_study.region" if given.get("borrowed") else "region"
+    if given.get("pilot"):
+        arguments["start"] = "pilot.posterior"
     if limits := given.get("threshold"):
         # One number was given for all columns, unless history matching gave one for each.
         arguments["threshold"] = repr(limits[0] if len(set(limits)) == 1 else "published")

@@ -27,7 +27,7 @@ from emucal.report.cloud import Cloud
 from emucal.search.fit import Fit, stored_fit
 from emucal.search.objective import Objective
 from emucal.store.ledger import Call
-from emucal.store.queries import Runs, copied_runs, real_runs, visible_runs
+from emucal.store.queries import Runs, copied_runs, made_region, real_runs, visible_runs
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,7 @@ class Snapshot:
     under_other_targets: list[int] = field(default_factory=list)  # the ids of such runs
     scenarios: Callable[[], Scenarios | None] = lambda: None  # read only when drawn
     huge: dict[str, list[int]] = field(default_factory=dict)  # by target, the runs that blew up
+    provisional: Callable[[], Posterior | None] = lambda: None  # it takes a fit
 
     @cached_property
     def cloud(self) -> Cloud:
@@ -103,7 +104,12 @@ def snapshot(engine: Engine) -> Snapshot:
         emulators = rule.emulator_sets[-1]
     if "bank" in (last := ledger.state(call, last=True)):
         emulators = from_state(EmulatorSet, last["bank"])
-    settings |= call.key | call.options | {"start": ledger.state(call, last=False).get("start")}
+    first = ledger.state(call, last=False)
+    settings |= call.key | call.options | {key: first.get(key) for key in ("start", "pilot")}
+    settings["overlap"] = call.id in (ledger.setting("overlapped") or [])
+    settings["borrowed"] = bool(call.key.get("region")) and not made_region(
+        ledger, call.key["region"]
+    )
     finished, replicates = result is not None, Replicates(ledger, problem).updated()
     return Snapshot(
         problem,
@@ -125,6 +131,7 @@ def snapshot(engine: Engine) -> Snapshot:
         [run for run, of in real_runs(ledger, "problem") if of != call.problem],
         scenarios=partial(latest_scenarios, engine),
         huge=blown,
+        provisional=lambda: None if finished else results.provisional(engine, call),
     )
 
 

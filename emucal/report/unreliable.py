@@ -83,3 +83,11 @@ def _unreliable(correction: Correction | None, misfit: bool) -> list[Finding]:
     why = "; and ".join(reasons)
     seen = f"The posterior is unreliable. Its weights rest on the emulators, and {why}."
     return [Finding("unreliable", (), seen, FIT_FIRST if misfit else step)]
+
+
+def provisional_note(posterior: Posterior) -> str:
+    """What a provisional posterior rests on."""
+    basis = f"It is worth {posterior.ess:.0f} independent draws"
+    if not posterior.confirmed:
+        basis = "Few runs match yet, so it comes from the emulators alone, and may be far off"
+    return f"This posterior is provisional, as the budget is not spent. {basis}."

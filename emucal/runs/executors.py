@@ -19,14 +19,14 @@ from emucal.numerics import users_settings
 from emucal.runs.command import Command
 from emucal.runs.execute import Simulator, deferred_interrupt, execute
 from emucal.runs.pickling import pack
-from emucal.runs.records import Outcome, Request
+from emucal.runs.records import More, Outcome, Record, Request, no_more
 from emucal.runs.unpacking import unpack
 
-Record = Callable[[Outcome], None]
 Fetch = Callable[[], bytes]
 Call = tuple[int, str]  # the id of its process, and one of its own
 
 _POLL_SECONDS = 0.5  # on Windows, Ctrl-C does not break an endless wait
+_UNKNOWN_SLOTS = 32  # for an executor that does not say
 _DIED = (
     "Every worker that was given this run died. The model may have crashed, run out of memory, or "
     "outlasted its job's wall time; the workers' logs say which."
@@ -62,12 +62,19 @@ class ExecutorRunner:
         self._packed = None if threads else pack(simulator)
         self._cleanup = ExitStack()
 
-    def run(self, requests: Sequence[Request], record: Record) -> None:
+    @property
+    def slots(self) -> int:
+        if _is_dask(self._executor, "Client"):
+            with suppress(Exception):  # the runs report a scheduler that has gone
+                return max(sum(self._executor.nthreads().values()), 1)
+        return getattr(self._executor, "_max_workers", None) or _UNKNOWN_SLOTS
+
+    def run(self, requests: Sequence[Request], record: Record, more: More = no_more) -> None:
         # Dask repeats a lost worker's runs by itself. When it gives up, it blames every run that
         # the worker held, started or not. Only one that also kills workers alone is at fault.
-        for suspect in self._attempt(requests, record):
+        for suspect in self._attempt(requests, record, more):
             start = time.monotonic()
-            if self._attempt([suspect], record):
+            if self._attempt([suspect], record, no_more):
                 with deferred_interrupt():
                     record(Outcome(suspect.id, "crashed", None, time.monotonic() - start, _DIED))
 
@@ -103,19 +110,22 @@ class ExecutorRunner:
                 return file.read_bytes
         return partial(bytes, packed)
 
-    def _attempt(self, requests: Sequence[Request], record: Record) -> list[Request]:
+    def _attempt(self, requests: Sequence[Request], record: Record, more: More) -> list[Request]:
         """Record the runs that end, and return those that were lost with their workers."""
         task = self._task  # here, where Ctrl-C can break into the sending
         waiting: dict[Any, Request] = {}
         ended: SimpleQueue[Any] = SimpleQueue()
         lost = []
         try:
-            for request in requests:
-                with deferred_interrupt():
-                    future = self._submit(partial(task, request))
-                    waiting[future] = request
-                future.add_done_callback(ended.put)
-            while waiting:
+            while (
+                requests := requests or (more(len(waiting)) if ended.empty() else ())
+            ) or waiting:
+                for request in requests:
+                    with deferred_interrupt():
+                        future = self._submit(partial(task, request))
+                        waiting[future] = request
+                    future.add_done_callback(ended.put)
+                requests = ()
                 try:
                     future = ended.get(timeout=_POLL_SECONDS)
                 except Empty:

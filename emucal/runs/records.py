@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, is_dataclass
 from decimal import Decimal
@@ -322,3 +322,11 @@ def _label(value: Any) -> Any:
     if isinstance(value, list):
         return tuple(map(_label, value))
     return repr(value) if isinstance(value, dict) else value
+
+
+Record = Callable[[Outcome], None]
+More = Callable[[int], Sequence[Request]]  # further runs, given how many have not ended
+
+
+def no_more(unfinished: int) -> Sequence[Request]:
+    return ()

@@ -1,5 +1,6 @@
 """Runners turn requests into outcomes. They know nothing of ledgers, targets or algorithms."""
 
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
@@ -8,14 +9,19 @@ from typing import Any, Protocol
 from emucal.errors import ProblemError
 from emucal.runs.execute import Simulator, deferred_interrupt, execute
 from emucal.runs.executors import ExecutorRunner
-from emucal.runs.records import Outcome, Request
+from emucal.runs.records import More, Record, Request, no_more
 
 
 class Runner(Protocol):
-    def run(self, requests: Sequence[Request], record: Callable[[Outcome], None]) -> None:
+    @property
+    def slots(self) -> int:
+        """How many runs it can make at once."""
+
+    def run(self, requests: Sequence[Request], record: Record, more: More = no_more) -> None:
         """Start the runs in order, and call `record` in this thread as each one ends.
 
-        If `record` raises, or on Ctrl-C, the runs that have ended are still offered to `record`,
+        `more` is polled for further runs, and asked again before it returns.
+        If either raises, or on Ctrl-C, the runs that have ended are still offered to `record`,
         the others are abandoned, and the exception propagates.
         """
 
@@ -25,10 +31,12 @@ class InProcess:
     """Runs in the calling process, where a debugger works."""
 
     simulator: Simulator
+    slots = 1
 
-    def run(self, requests: Sequence[Request], record: Callable[[Outcome], None]) -> None:
-        for request in requests:
-            outcome = execute(self.simulator, request)
+    def run(self, requests: Sequence[Request], record: Record, more: More = no_more) -> None:
+        waiting = deque(requests)
+        while waiting or (waiting := deque(more(0))):
+            outcome = execute(self.simulator, waiting.popleft())
             with deferred_interrupt():
                 record(outcome)
 
@@ -71,9 +79,15 @@ class ScenarioRunner:
     runner: Runner
     scenario_of: Callable[[int], str]
 
-    def run(self, requests: Sequence[Request], record: Callable[[Outcome], None]) -> None:
-        tasks = [
+    @property
+    def slots(self) -> int:
+        return self.runner.slots
+
+    def run(self, requests: Sequence[Request], record: Record, more: More = no_more) -> None:
+        self.runner.run(self._tasks(requests), record, lambda count: self._tasks(more(count)))
+
+    def _tasks(self, requests: Sequence[Request]) -> list[Request]:
+        return [
             replace(each, params={"scenario": self.scenario_of(each.id), "params": each.params})
             for each in requests
         ]
-        self.runner.run(tasks, record)

@@ -7,7 +7,7 @@ that run. loky starts the processes, because it does so without running the user
 import os
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from multiprocessing import Pipe
 from multiprocessing.connection import wait
@@ -19,7 +19,7 @@ from emucal.errors import ProblemError
 from emucal.runs import worker
 from emucal.runs.execute import Simulator, cause_of_death, deferred_interrupt
 from emucal.runs.pickling import pack
-from emucal.runs.records import Outcome, Request
+from emucal.runs.records import More, Outcome, Record, Request, no_more
 from emucal.runs.unpacking import ADVICE
 
 _POLL_SECONDS = 0.05  # how late a timeout can be noticed; a result wakes the pool at once
@@ -49,21 +49,26 @@ class WorkerPool:
 
     def __init__(self, simulator: Simulator, workers: int, timeout: float | None) -> None:
         self._packed = pack(simulator)
-        self._workers = workers
+        self.slots = workers
         self._timeout = timeout
-        self._slots: list[_Slot] = []
+        self._workers: list[_Worker] = []
 
-    def run(self, requests: Sequence[Request], record: Callable[[Outcome], None]) -> None:
+    def run(self, requests: Sequence[Request], record: Record, more: More = no_more) -> None:
         waiting = deque(requests)
         try:
-            while waiting or self._busy():
-                self._dispatch(waiting)
-                wait([slot.pipe for slot in self._slots[:_MAX_WAITED]], _POLL_SECONDS)
-                for slot in self._slots:
+            while True:
+                self._dispatch(waiting)  # first, since `more` may take as long as a fit
+                if further := more(len(waiting) + self._busy()):
+                    waiting.extend(further)
+                    continue
+                if not waiting and not self._busy():
+                    return
+                wait([each.pipe for each in self._workers[:_MAX_WAITED]], _POLL_SECONDS)
+                for each in self._workers:
                     with deferred_interrupt():
-                        if outcome := slot.check(self._timeout):
+                        if outcome := each.check(self._timeout):
                             record(outcome)
-                self._slots = [slot for slot in self._slots if not slot.stopped]
+                self._workers = [each for each in self._workers if not each.stopped]
         except BaseException:
             self._abandon(record)
             raise
@@ -71,36 +76,36 @@ class WorkerPool:
     def close(self) -> None:
         """Let the workers exit by themselves, then kill whatever is left."""
         try:
-            for slot in self._slots:
-                slot.pipe.close()
-                if not slot.ready:
-                    slot.stop()
+            for each in self._workers:
+                each.pipe.close()
+                if not each.ready:
+                    each.stop()
             deadline = time.monotonic() + _EXIT_SECONDS
-            while any(s.process.is_alive() for s in self._slots) and time.monotonic() < deadline:
+            while any(s.process.is_alive() for s in self._workers) and time.monotonic() < deadline:
                 time.sleep(0.01)
         finally:
             self._stop()
 
     def _busy(self) -> int:
-        return sum(slot.request is not None for slot in self._slots)
+        return sum(each.request is not None for each in self._workers)
 
     def _dispatch(self, waiting: deque[Request]) -> None:
-        for slot in self._slots:
-            if waiting and slot.offer(waiting[0]):
+        for each in self._workers:
+            if waiting and each.offer(waiting[0]):
                 waiting.popleft()
-        if len(self._slots) < min(self._workers, self._busy() + len(waiting)):
+        if len(self._workers) < min(self.slots, self._busy() + len(waiting)):
             with deferred_interrupt():
-                self._slots.append(_Slot(self._packed, thread_limits(self._workers)))
+                self._workers.append(_Worker(self._packed, thread_limits(self.slots)))
 
-    def _abandon(self, record: Callable[[Outcome], None]) -> None:
+    def _abandon(self, record: Record) -> None:
         """Keep the results that have arrived. The runs cut short get no outcome."""
         finished = []
         try:
-            for slot in self._slots:
+            for each in self._workers:
                 # The exception already on its way is the one to report.
                 with suppress(Exception):
-                    if slot.request is not None and slot.pipe.poll():
-                        finished.append(slot.pipe.recv())
+                    if each.request is not None and each.pipe.poll():
+                        finished.append(each.pipe.recv())
         finally:
             self._stop()
         with deferred_interrupt():
@@ -110,11 +115,11 @@ class WorkerPool:
 
     def _stop(self) -> None:
         with deferred_interrupt():
-            while self._slots:
-                self._slots.pop().stop()
+            while self._workers:
+                self._workers.pop().stop()
 
 
-class _Slot:
+class _Worker:
     """The parent's side of one worker."""
 
     def __init__(self, packed: bytes, env: dict[str, str]) -> None:

@@ -44,6 +44,14 @@ def copied_runs(ledger: Ledger) -> dict[int, int]:
     return {run: first[params] for run, params in copies}
 
 
+def made_region(ledger: Ledger, origin: dict[str, Any]) -> bool:
+    """Whether one of this study's own calls made the region that is known by `origin`."""
+    states = "SELECT call, state FROM results UNION ALL SELECT call, state FROM batches"
+    sql = f"SELECT key FROM ({states}) JOIN calls ON call = id WHERE instr(state, ?)"
+    keys = ledger.db.query(sql, origin.get("runs", ""))
+    return any(not json.loads(key).get("region") for (key,) in keys)
+
+
 def _rows(ledger: Ledger, fields: Sequence[str], where: str, after: int = 0) -> list[Row]:
     return ledger.db.query(
         f"SELECT {', '.join(['runs.id', *fields])} FROM runs "

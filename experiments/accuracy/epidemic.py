@@ -24,19 +24,21 @@ TRUTH = {"r0": 2.1, "latent_days": 3.5, "infectious_days": 5, "reported": 0.2, "
 
 
 @njit(cache=True)
-def _start(theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _start(theta: np.ndarray, rng: np.random.Generator, people: int = PEOPLE) -> np.ndarray:
     """The numbers of susceptible, exposed and infectious people."""
     imported = rng.poisson(theta[4])
-    return np.array([PEOPLE - imported, imported, 0])
+    return np.array([people - imported, imported, 0])
 
 
 @njit(cache=True)
-def _week(state: np.ndarray, theta: np.ndarray, rng: np.random.Generator) -> float:
+def _week(
+    state: np.ndarray, theta: np.ndarray, rng: np.random.Generator, people: int = PEOPLE
+) -> float:
     """Move `state` on by seven days, and give the expected number of reports."""
     r0, latent, infectious, reported = theta[0], theta[1], theta[2], theta[3]
     s, e, i, onsets = state[0], state[1], state[2], 0
     for _ in range(7):
-        infected = min(s, rng.poisson(r0 / infectious * i * s / PEOPLE))
+        infected = min(s, rng.poisson(r0 / infectious * i * s / people))
         ill = min(e, rng.poisson(e / latent))
         recovered = min(i, rng.poisson(i / infectious))
         s, e, i, onsets = s - infected, e + infected - ill, i + ill - recovered, onsets + ill
@@ -44,10 +46,10 @@ def _week(state: np.ndarray, theta: np.ndarray, rng: np.random.Generator) -> flo
     return reported * onsets + BACKGROUND
 
 
-def expected_reports(params: Params, rng: np.random.Generator) -> np.ndarray:
+def expected_reports(params: Params, rng: np.random.Generator, people: int = PEOPLE) -> np.ndarray:
     theta = np.array([params[name] for name in PARAMETERS], dtype=float)
-    state = _start(theta, rng)
-    return np.array([_week(state, theta, rng) for _ in range(WEEKS)])
+    state = _start(theta, rng, people)
+    return np.array([_week(state, theta, rng, people) for _ in range(WEEKS)])
 
 
 def simulate(params: Params, seed: int) -> dict[str, np.ndarray]:

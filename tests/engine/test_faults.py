@@ -125,7 +125,7 @@ def test_workers_and_executors_keep_what_has_finished(batch, threads):
 
 def test_a_worker_that_cannot_be_started_is_named(batch):
     class Unable:
-        def run(self, requests, record):
+        def run(self, requests, record, more=None):
             raise OSError(errno.EMFILE, "Too many open files")
 
     with pytest.raises(ec.EmucalError, match="Too many open files"):
@@ -191,7 +191,7 @@ class Ordered:
     def __init__(self, order, failing):
         self.order, self.failing = order, failing
 
-    def run(self, requests, record):
+    def run(self, requests, record, more=None):
         order, failing = self.order or [r.id for r in requests], self.failing
         self.order, self.failing = [], range(41)
         for n in order:
@@ -232,7 +232,7 @@ def test_twelve_failures_in_a_row_on_16_workers_repeat_no_run(batch, failing):
     class Watching:
         failures = 0
 
-        def run(self, requests, record):
+        def run(self, requests, record, more=None):
             def watch(outcome):
                 record(outcome)
                 self.failures += outcome.status != "ok"
@@ -256,7 +256,7 @@ def test_an_outage_on_workers_ends_the_batch_early(batch):
     ended = []
 
     class Failing(Ordered):
-        def run(self, requests, record):
+        def run(self, requests, record, more=None):
             super().run(requests, lambda outcome: (ended.append(outcome.id), record(outcome)))
 
     with pytest.raises(ec.SimulatorError, match="last 30 that failed are not charged"):

@@ -133,7 +133,7 @@ def test_workers_persist_and_an_idle_death_costs_no_run(monkeypatch):
         pid = first.outputs["pid"]
         assert (second.outputs["pid"], second.outputs["threads"]) == (pid, "1")
         psutil.Process(pid).kill()
-        eventually(lambda: not runner._slots[0].process.is_alive())
+        eventually(lambda: not runner._workers[0].process.is_alive())
         (third,) = run(runner, "ok")
     assert third.status == "ok"
     assert gone(third.outputs["pid"])
@@ -202,7 +202,7 @@ def test_stopping_keeps_finished_runs_and_kills_workers(tmp_path, error):
         kept.append(outcome)
         if len(kept) == 1:
             (tmp_path / "first recorded").touch()
-            eventually(lambda: any(slot.pipe.poll() for slot in runner._slots))
+            eventually(lambda: any(each.pipe.poll() for each in runner._workers))
             raise error
 
     with open_runner(simulate, workers=2, timeout=None) as runner:

@@ -39,7 +39,7 @@ class Dispatcher:
         # Held from a result's check to its verdict, so that neither a second result nor the next
         # plan can come between them. Never held during a fit.
         self._lock = threading.Condition()
-        self._closing = False
+        self._closing, self._planned_at = False, (0, 0)
         self._leases = Leases(self._ledger, ask_tell.call)
 
     @contextmanager
@@ -63,6 +63,7 @@ class Dispatcher:
             now, name = self._clock(), secrets.token_hex(16)
             expiry = self._expiry(now)
             run = self._leases.grant(name, now, expiry.expires)
+            self._lock.notify()
         if run is None:
             return None
         return Lease(id=run.id, params=run.params, seed=run.seed, lease=name, **expiry.model_dump())
@@ -121,23 +122,28 @@ class Dispatcher:
 
     def _plan(self) -> None:
         try:
-            while self._batch_is_complete():
-                if not self._ask_tell.plan() and self._ask_tell.finished:
+            while wanted := self._wanted():
+                if not self._ask_tell.plan(wanted) and self._ask_tell.finished:
                     self._end(self._conclude())
         except Exception as error:  # unreported, it would leave the workers waiting for ever
             if not isinstance(error, EmucalError | OSError):
                 _log.exception("Planning failed.")
             self._end(error)
 
-    def _batch_is_complete(self) -> bool:
-        """Wait until it is. False if there is to be no more planning."""
+    def _wanted(self) -> int:
+        """Wait until it is time to plan, and say how many runs should be pending; 0 at the end."""
+        overlap = self._ask_tell.engine.overlap
         with self._lock:
             while self.ending is None and not self._closing:
-                waiting, _ = self._leases.count(self._clock())
+                waiting, leased = self._leases.count(self._clock())
                 if not waiting or self._ask_tell.finished:
-                    return True
+                    return 1
+                seen = (self._ask_tell.status.used, leased)
+                if overlap and waiting == leased and seen != self._planned_at:
+                    self._planned_at = seen
+                    return leased + 1
                 self._lock.wait()
-        return False
+        return 0
 
     def _end(self, ending: Posterior | Exception) -> None:
         with self._lock:

@@ -128,10 +128,13 @@ class PosteriorTable(BaseModel):
     )
     particles: list[dict[str, Any]]
     weights: list[float]
-    runs: list[int] = Field(description="The id of the run that confirmed each particle.")
+    runs: list[int] = Field(
+        description="The run that confirmed each particle; none for draws from the emulators alone."
+    )
     ess: float
     tolerance: float
     corrected: bool = Field(description="Whether the weights are corrected for the tolerance.")
+    provisional: bool = Field(description="Whether the study has yet to finish.")
     doubts: dict[str, str] = Field(description="The findings that say it may be wrong.")
 
     @classmethod
@@ -142,7 +145,8 @@ class PosteriorTable(BaseModel):
             errors=posterior.errors().to_dict("index"),
             particles=particles.to_dict("records"),
             weights=posterior.weights.tolist(),
-            runs=particles.index.tolist(),
+            runs=particles.index.tolist() if posterior.confirmed else [],
+            provisional=posterior.provisional,
             ess=posterior.ess,
             tolerance=posterior.tolerance,
             corrected=posterior.corrected,

@@ -7,6 +7,7 @@ from fastapi import Depends, FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import HTMLResponse
 from fastapi.security import HTTPBearer
+from starlette.concurrency import run_in_threadpool
 
 from emucal.engine.ask_tell import Conflict, UnknownRun
 from emucal.errors import EmucalError, NoMatch, ProblemError, suggestion
@@ -92,18 +93,19 @@ def create_app(dispatcher: Dispatcher, access: Access, live: LiveReport) -> Fast
         responses=_refusals({202: "The study has not finished.", 409: _STOPPED})
         | {410: {"description": "Nothing matched.", "model": messages.Mismatch}},
     )
-    def posterior() -> Response:
-        """The posterior, once the study has finished."""
-        ending = dispatcher.ending
+    async def posterior(provisional: bool = False) -> Response:
+        """The posterior, once the study has finished. With `provisional`, the best so far."""
+        ending = dispatcher.ending or (await live.provisional() if provisional else None)
         if ending is None:
-            return refusal(202, "The study has not finished. See /status.", _RETRY)
+            hint = " For the best so far, add ?provisional=true." * (not provisional)
+            return refusal(202, f"The study has not finished. See /status.{hint}", _RETRY)
         if isinstance(ending, NoMatch):
             return refusal(410, str(ending), targets=ending.targets)
         if isinstance(ending, Exception):
             return refusal(409, f"{_STOPPED} {explained(ending)}")
         # Pydantic writes a NaN, such as a Choice's sd, as null. Older FastAPIs fail on it.
-        table = messages.PosteriorTable.of(ending).model_dump_json()
-        return Response(table, media_type="application/json")
+        table = await run_in_threadpool(messages.PosteriorTable.of, ending)
+        return Response(table.model_dump_json(), media_type="application/json")
 
     @app.get("/report", response_class=HTMLResponse)
     async def report() -> HTMLResponse:
