@@ -249,11 +249,10 @@ def _piloted(history: History, plan: Plan, pilot: np.ndarray) -> Plan:
     space, positions, z = history.problem.space, plan.positions, normal_scores(pilot)
     n = min(int(_PILOTED * len(positions)), _FOR_PILOT * space.dimension)
     rows = history.rng.permutation(len(z))[:n]
-    # A table may have one row, or a column that is constant.
-    jitter = history.rng.normal(0, 1, z[rows].shape) * np.where(
-        np.ptp(z, axis=0), 0.05 * z.std(axis=0), 0.2
-    )
-    wide = from_normal_scores(z.mean(axis=0) + _WIDENED * (z[rows] - z.mean(axis=0)) + jitter)
+    # A table may have few rows, or a column that is constant.
+    jitter = np.where(np.ptp(z, axis=0), 0.05 * z.std(axis=0), 0.2)
+    wide = z.mean(axis=0) + _WIDENED * (z[rows] - z.mean(axis=0))
+    wide = from_normal_scores(history.rng.normal(wide, jitter))
     near = np.where(space.unordered, pilot[rows], wide)
     near = np.where(space.allowed(near)[:, None], near, pilot[rows])
     positions = np.vstack([near, positions[: len(positions) - len(near)]])

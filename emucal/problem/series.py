@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 
 from emucal.errors import ProblemError
 from emucal.problem import censoring
-from emucal.problem.containers import are_times, as_numbers, standard_container
+from emucal.problem.containers import MAX_VALUES, are_times, as_numbers, standard_container
 from emucal.problem.correlated import Correlation
 from emucal.problem.labels import Labels, as_series, from_dict, labels_of
 from emucal.problem.pairing import Pairing
@@ -307,7 +308,9 @@ def _checked_values(given: Any, log: bool) -> np.ndarray:
     try:
         values = as_numbers(given).copy()
     except ValueError as error:
-        cells = given if isinstance(given, list | pd.Series | np.ndarray) else []
+        cells = (
+            islice(given, MAX_VALUES) if isinstance(given, list | pd.Series | np.ndarray) else []
+        )
         if limit := next((c for c in cells if isinstance(c, str) and c.strip()[:1] in "<>≤≥"), ""):
             raise ProblemError(
                 f"The target Series holds {limit!r:.40}. Give a limit as a number among the "

@@ -91,7 +91,6 @@ def test_the_sao_paulo_index_is_s_shaped(reference_data):
         ([*range(7), np.nan], None, "takes 8 values .* has 7"),
         ([3] * 9, None, "3 throughout"),
         (range(9), range(8), "9 values but 8 times"),
-        (range(9), [0, *range(8)], "time 0 twice"),
         ([*range(9), np.inf], None, "infinite"),
         (np.eye(9), None, "one row"),
     ],
@@ -99,3 +98,10 @@ def test_the_sao_paulo_index_is_s_shaped(reference_data):
 def test_bad_input_is_explained(values, times, message):
     with pytest.raises(ProblemError, match=message):
         fit_modes(values, times)
+
+
+def test_repeated_times_are_replicates():
+    times = np.arange(12.0)
+    values = 100 / (1 + np.exp(6 - times))
+    once, twice = fit_modes(values, times), fit_modes([*values + 1, *values - 1], [*times, *times])
+    assert twice[0].name == once[0].name and twice[0].rmse == pytest.approx(1, abs=0.01)

@@ -60,9 +60,11 @@ def service(connect):
     """Serve a study from a thread, on loopback. `later` replaces every plan but the first."""
     with ExitStack() as stack:
 
-        def start(targets=None, *, more=(), access=None, later=None, clock=time.time, budget=60):
+        def start(
+            targets=None, *, more=(), access=None, later=None, clock=time.time, budget=60, **options
+        ):
             access, targets = access or Access(), targets or {"size": ec.Value(1, sd=0.3)}
-            study = ec.Study(None, {"x": ec.Real(0, 2), **dict(more)}, targets)
+            study = ec.Study(None, {"x": ec.Real(0, 2), **dict(more)}, targets, **options)
             ask_tell = stack.enter_context(study._ask_tell(budget))
             ask_tell.plan()
             dispatcher = Dispatcher(
