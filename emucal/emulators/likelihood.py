@@ -109,6 +109,8 @@ def _fit_density(
     moments, residuals, followed = fit_moments(
         x, y, remoteness, near=near, exact=exact, separable=separable, passes=passes
     )
+    # Well inside a detection limit all runs are alike, so any run near it would seem an outlier.
+    followed = followed | any(target._limits.any() for target in problem.targets.values())
     outlying = (rest >= _FAR_IN_THE_REST) | ~followed & (np.abs(residuals).max(axis=1) > _OUTLIER)
     shape = fit_shape(residuals[:near][~outlying[:near]], exact, separable=separable, free=True)
     density = Density(summaries, moments, shape)
