@@ -102,7 +102,8 @@ def start(space: Space, given: Any) -> np.ndarray | None:
     given = getattr(given, "params", given)  # a Fit will do
     if not isinstance(given, Mapping):
         raise ProblemError(
-            f"`start` must be a dict of parameter values or a Fit, not {given!r:.60}."
+            f"`start` must be a dict of parameter values or a Fit, not {given!r:.60}. "
+            "`calibrate` also takes a posterior or a DataFrame."
         )
     # A fit of a smaller pilot model is a good start, so another fixed value is no fault.
     for name in space.departures(pd.DataFrame([dict(given)])):

@@ -1,6 +1,7 @@
 """The engine: it lets a stage plan, stores the plan, and takes in the results."""
 
 import math
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -203,6 +204,12 @@ class Engine:
         with suppress(TimeUp):
             while feed.refill():
                 FaultChecked(runner, self.ledger, call).run([], record, feed.more)
+        if feed.pace is None and not self.ledger.has_result(call):
+            warnings.warn(
+                "No run ended within the `time_limit`, so repeating it gains nothing. It has to "
+                "allow for starting the workers, a fit and a slow run.",
+                stacklevel=6,
+            )
 
     def record(self, call: Call, outcome: Outcome) -> None:
         """Commit a validated outcome, and stop the call if its first runs have now all failed."""

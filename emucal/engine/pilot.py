@@ -24,8 +24,8 @@ def pilot_positions(space: Space, start: Calibration | Posterior | pd.DataFrame)
     shared = [name for name in space.columns if name in table]
     unknown = [str(name) for name in table if name not in (*shared, *space.fixed)]
     for name in (name for name in space.columns if name not in shared):
-        if (hint := suggestion(name, unknown)) or not shared:
-            raise ProblemError(f"`start` lacks {name!r}.{hint}")
+        if suggestion(name, unknown) or not shared:
+            raise ProblemError(f"`start` lacks {name!r}. Its columns are {list(table)!r:.300}.")
     if not table.columns.is_unique or table.empty:
         raise ProblemError("`start` needs a row for each parameter set, and no column twice.")
     weights = start.weights if isinstance(start, Posterior) else _weights(table, unknown)
@@ -50,5 +50,7 @@ def _weights(table: pd.DataFrame, others: list[str]) -> np.ndarray:
         return np.ones(len(table))
     weights = pd.to_numeric(table["weight"], errors="coerce").to_numpy(float)
     if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any()):
-        raise ProblemError("The column 'weight' of `start` must hold numbers that are 0 or more.")
+        raise ProblemError(
+            "The column 'weight' of `start` must hold numbers of 0 or more, not all 0."
+        )
     return weights

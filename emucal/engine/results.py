@@ -9,6 +9,7 @@ from emucal.emulators.misfit import without_huge
 from emucal.engine.engine import Engine
 from emucal.engine.seeds import SEED_IGNORED, Replicates
 from emucal.errors import EmucalError, NoMatch
+from emucal.formatting import counted
 from emucal.inference.posterior import Calibration, EmulatedDraws, Posterior
 from emucal.inference.provisional import provisional as provisional_state
 from emucal.inference.sample import Sample
@@ -83,10 +84,11 @@ def provisional(engine: Engine, call: Call, *, store: bool = False) -> Posterior
 
 def so_far(engine: Engine, call: Call, *, store: bool) -> Calibration:
     if (found := provisional(engine, call, store=store)) is None:
+        statuses = [status for _, status in visible_runs(engine.ledger, "status")]
+        failed = sum(status != "ok" for status in statuses)
         raise EmucalError(
-            f"The time is up, and the {len(visible_runs(engine.ledger))} runs so far give no "
-            "estimate yet. They are kept. Repeat the call to go on, with a `time_limit` well above "
-            "the time of one run."
+            f"The time is up, and there is no estimate yet. The study holds "
+            f"{counted(len(statuses), 'run')}, of which {failed} failed. Repeat the call to go on."
         )
     space = engine.problem.space
     whole = Region(space, NROY.whole_prior(space), engine.spec, None)

@@ -16,7 +16,7 @@ from emucal.problem.inferred import at_widest
 from emucal.problem.stage import History, State
 from emucal.problem.state import from_state, to_state
 
-_ENOUGH = 20  # effective particles; with fewer, the emulators alone answer better
+ENOUGH_PARTICLES = 20  # effective ones; with fewer, the emulators alone answer better
 
 
 def provisional(history: History, tolerance: Tolerance, learned: bool) -> State | None:
@@ -37,7 +37,7 @@ def provisional(history: History, tolerance: Tolerance, learned: bool) -> State 
     sample = from_state(Sample, step.state["posterior"]) if "posterior" in step.state else None
     correction = sample.correction if sample else None
     exact = sample is not None and not (correction.left if correction else sample.tolerance)
-    is_rough = not exact or (step.ess or 0) < _ENOUGH
+    is_rough = not exact or (step.ess or 0) < ENOUGH_PARTICLES
     can_emulate = tolerance in ("auto", 0) and has_likelihood(problem, nroy)
     if is_rough and can_emulate and runs.ok.sum() >= fewest_runs(problem.space):
         likelihood = (correction or EmulatedPosterior.fit(problem, runs)).likelihood

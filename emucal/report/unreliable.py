@@ -3,7 +3,9 @@
 from emucal.emulators.quadratic import DOUBT, QuadraticMoments
 from emucal.inference.forecast import MOST_ERROR_RATIO
 from emucal.inference.posterior import Posterior
+from emucal.inference.provisional import ENOUGH_PARTICLES
 from emucal.inference.sample import Correction
+from emucal.matching.no_match import far_off
 from emucal.report.finding import Finding, listed
 from emucal.report.poor_fit import poor_fit
 
@@ -90,4 +92,11 @@ def provisional_note(posterior: Posterior) -> str:
     basis = f"It is worth {posterior.ess:.0f} independent draws"
     if not posterior.confirmed:
         basis = "Few runs match yet, so it comes from the emulators alone, and may be far off"
+    elif posterior.ess < ENOUGH_PARTICLES:
+        basis = "Few runs match yet, so it may be far off"
+    problem, runs, scale = posterior._problem, posterior._measured, posterior._sample.scale
+    if missed := far_off(problem, runs, scale.sd):
+        basis = (
+            f"No run comes near {listed(missed)} yet, so it means little. Check the data and units"
+        )
     return f"This posterior is provisional, as the budget is not spent. {basis}."

@@ -107,6 +107,8 @@ def test_very_few_runs_give_a_rough_answer(runs, make, clock):
 def test_no_run_gives_no_answer(make, model):
     with pytest.raises(ec.EmucalError, match="no estimate yet"):
         make().calibrate(60, time_limit=0)
+    with pytest.raises(ec.EmucalError), pytest.warns(UserWarning, match="No run ended"):
+        make().calibrate(60, time_limit=1e-9)
     with pytest.raises(ec.ProblemError, match="`time_limit`"):
         make().calibrate(60, time_limit=-1)
     assert not model.seeds
@@ -116,6 +118,8 @@ def test_a_corrected_datum_is_answered_from_the_stored_runs(make, model, capsys)
     make().calibrate(60)
     corrected = make(targets={"y": ec.Value(0.58, sd=0.1)}, progress=True, trust_runs=True)
     check(corrected.calibrate(60, time_limit=0).posterior, mean=0.58)
+    with pytest.warns(UserWarning, match="No run comes near 'y'"):
+        make(targets={"y": ec.Value(58, sd=0.1)}).calibrate(60, time_limit=0)
     assert len(model.seeds) == 60
 
     model.interrupt(at=61)
