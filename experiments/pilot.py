@@ -2,8 +2,9 @@
 
     python -m experiments.pilot [SEEDS] [CASE ...]
 
-`slow clock` is lynx with rates that act too weakly. `wrong optimum` is lynx within priors that
-leave out the right one. `a tenth` is the stochastic epidemic among a tenth of its people.
+`slow clock` is lynx with rates that act too weakly, and `overcount` reports too many animals.
+`wrong optimum` is lynx within priors that leave out the right one. `a tenth` is the stochastic
+epidemic among a tenth of its people.
 """
 
 import argparse
@@ -30,6 +31,10 @@ def slow_clock(params: Params, seed: int) -> dict[str, np.ndarray]:
     return lynx.simulate({**params, **rates}, seed)
 
 
+def overcount(params: Params, seed: int) -> dict[str, np.ndarray]:
+    return {animal: 1.45 * path for animal, path in lynx.simulate(params, seed).items()}
+
+
 def a_tenth(params: Params, seed: int) -> dict[str, np.ndarray]:
     rng, size = np.random.default_rng(seed), epidemic.DISPERSION
     fewer = {**params, "imported": params["imported"] / 10}
@@ -40,6 +45,7 @@ def a_tenth(params: Params, seed: int) -> dict[str, np.ndarray]:
 FAST = {"alpha": ec.Real(1, 2.5), "gamma": ec.Real(1.2, 2.5)}
 CASES = {  # the real problem and its budget; the pilot's model, and the priors that it changes
     "slow clock": ("lynx_noisy", 80, slow_clock, {}),
+    "overcount": ("lynx_noisy", 80, overcount, {}),
     "wrong optimum": ("lynx_noisy", 300, lynx.simulate, FAST),
     "a tenth": ("epidemic", 80, a_tenth, {}),
 }
@@ -75,7 +81,8 @@ if __name__ == "__main__":
     parser.add_argument("cases", nargs="*", default=list(CASES))
     args = parser.parse_args()
     trials = product(range(1, args.seeds + 1), args.cases, (True, False))
-    trials = [(c, seed, piloted) for seed, c, piloted in trials if piloted or c != "wrong optimum"]
+    alone = ("slow clock", "a tenth")  # their problems are also run with no pilot
+    trials = [(case, seed, piloted) for seed, case, piloted in trials if piloted or case in alone]
     table = pd.DataFrame(each(one, trials)).groupby(["case", "piloted"], sort=False)
     wanted = {"pilot's error": "first", "error": ["median", "max"]}
     show("Over the seeds", table.agg(wanted | {"wrong, with no bad verdict": "sum"}), 3)

@@ -50,7 +50,5 @@ def _weights(table: pd.DataFrame, others: list[str]) -> np.ndarray:
         return np.ones(len(table))
     weights = pd.to_numeric(table["weight"], errors="coerce").to_numpy(float)
     if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any()):
-        raise ProblemError(
-            "The column 'weight' of `start` must hold numbers of 0 or more, not all 0."
-        )
+        raise ProblemError("The column 'weight' of `start` needs numbers of 0 or more, not all 0.")
     return weights

@@ -96,7 +96,5 @@ def provisional_note(posterior: Posterior) -> str:
         basis = "Few runs match yet, so it may be far off"
     problem, runs, scale = posterior._problem, posterior._measured, posterior._sample.scale
     if missed := far_off(problem, runs, scale.sd):
-        basis = (
-            f"No run comes near {listed(missed)} yet, so it means little. Check the data and units"
-        )
+        basis = f"No run comes near {listed(missed)} yet, so it means little. Check the data"
     return f"This posterior is provisional, as the budget is not spent. {basis}."
