@@ -18,6 +18,7 @@ from emucal.engine.faults import FaultChecked
 from emucal.engine.feed import Feed, TimeUp
 from emucal.engine.identity import origins, problem_spec, versions
 from emucal.engine.measuring import Reader, continued_spec, revised_spec
+from emucal.engine.provenance import flag
 from emucal.engine.seeds import LEAST_BUDGET, Replicates
 from emucal.errors import ProblemError
 from emucal.matching.waves import fewest_runs
@@ -72,6 +73,9 @@ class Engine:
             self._cache.replicates = Replicates(ledger, self.problem)
         if earlier := self.find(key, options):
             self._check_budget(earlier)
+            before = next(call for call in ledger.calls() if call.id == earlier.id)
+            if before != earlier and ledger.count(before)[0] and not ledger.has_result(before):
+                flag(ledger, before, "redirected")
         return ledger.begin(ledger.add_problem(self.spec), key, options)
 
     def find(self, key: State, options: State) -> Call | None:
@@ -133,9 +137,7 @@ class Engine:
         self.ledger.add_batch(call, header, step.positions, params, self.seed, version, check)
         self._note(call, intervals=step.intervals)
         if ahead:
-            self.ledger.set(
-                overlapped=sorted({call.id, *(self.ledger.setting("overlapped") or [])})
-            )
+            flag(self.ledger, call, "overlapped")
         return True
 
     def _note(self, call: Call, **seen: Any) -> None:

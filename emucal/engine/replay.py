@@ -16,9 +16,11 @@ from typing import Any
 import numpy as np
 
 from emucal.engine.failures import last_line
+from emucal.engine.provenance import note_sources
 from emucal.engine.seeds import Replicates, agree, numbers
 from emucal.errors import EmucalError, ProblemError
 from emucal.problem.problem import Problem
+from emucal.runs.command import Command
 from emucal.runs.fingerprint import fingerprint
 from emucal.runs.reach import digest, reach
 from emucal.runs.records import Outcome, Request, decode_outputs
@@ -39,7 +41,8 @@ class Model:
     def __init__(self, simulator: Any) -> None:
         found, source = reach(simulator), fingerprint(simulator, arguments=False)
         self.codes = [fingerprint(simulator), source, found.code]
-        self.caches = found.caches
+        self.caches, self.packages = found.caches, found.packages
+        self.files = simulator._files if isinstance(simulator, Command) else found.files
         self.values = found.values | {_SOURCE: source, _LOADED: found.code}
         self.carried, self.digest = found.carried | {_SOURCE}, digest(sorted(self.values.items()))
 
@@ -114,11 +117,13 @@ def same_model(
     else:
         judge(ledger, problem, known, model, ledger.run, make)
     ledger.set(simulator=known.noting(model))
+    note_sources(ledger, model.files, model.packages)
     try:
         yield
     finally:
         with suppress(EmucalError):  # on a full disk, the call's own error is the one to see
-            ledger.set(simulator=known.noting(model, Model(simulator)))
+            ledger.set(simulator=known.noting(model, after := Model(simulator)))
+            note_sources(ledger, after.files - model.files, after.packages)  # imported as it ran
 
 
 def judge(

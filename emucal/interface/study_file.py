@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from emucal.errors import ProblemError
+from emucal.engine.provenance import note_sources
+from emucal.errors import EmucalError, ProblemError
 from emucal.interface import entries, schema
 from emucal.interface.functions import FileFunction
 from emucal.interface.options import find_ledger
@@ -40,6 +41,7 @@ class StudyFile:
     earlier_runs: list[tuple[Path, dict[str, Any]]]  # each file, and its options for `add_runs`
     scenarios: dict[str, Simulator]  # loaded only for a prediction
     predict: schema.Predict
+    data_files: list[Path]
 
     def budget(self, option: int | None) -> int:
         """The command's `option`, or else the file's."""
@@ -89,6 +91,8 @@ class StudyFile:
             requirement=self.requirement,
             **options,
         )
+        with suppress(EmucalError), study._engine.ledger.writing():  # the call reports a busy file
+            note_sources(study._engine.ledger, [self.path, *self.data_files])
         for file, reading in self.earlier_runs:
             try:
                 study.add_runs(file, **reading)
@@ -182,6 +186,11 @@ def _interpret(path: Path, model: bool, predicting: bool) -> StudyFile:
         earlier_runs=earlier_runs,
         scenarios={name: load_scenario(name, s) for name, s in scenarios.items() if predicting},
         predict=predict,
+        data_files=[
+            schema.TableFile(file=entry["file"]).path(folder)
+            for entry in tables["targets"].values()
+            if isinstance(entry, dict) and "file" in entry
+        ],
     )
 
 

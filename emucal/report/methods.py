@@ -204,8 +204,8 @@ def _correction(correction: Correction, tolerance: float, raked: bool) -> str:
     if correction.left:
         text += ", as too few runs lay near the emulated posterior to correct all the way to 0"
     if raked:
-        text += ". The weights were also raked towards the emulated posterior, if it could be "
-        text += "sampled densely"
+        text += ". Where the emulated posterior could be sampled densely, the weights were also "
+        text += "adjusted towards its distribution"
     text += ". The result thus rests on the emulators as well as on the runs."
     if not was_tested(correction):
         return f"{text} Too few runs were forecast in advance to test the emulators."

@@ -28,6 +28,10 @@ def target_table(problem: Problem) -> pd.DataFrame:
 def settings(study: Snapshot) -> dict[str, str]:
     given, space = study.settings, study.problem.space
     rows = {"call": _call(given)} if "call" in given else {}
+    if len(calls := given["calls"]() if "calls" in given else []) > 1 or any(
+        c["remark"] for c in calls
+    ):
+        rows = {f"call {i}": _listed(call, given) for i, call in enumerate(calls, 1)}
     if study.search is not None:
         rows["search"] = (
             f"optimize({', '.join(f'{k}={v!r}' for k, v in study.search.arguments.items())})"
@@ -43,7 +47,21 @@ def settings(study: Snapshot) -> dict[str, str]:
         rows["overlap"] = "True"
     if versions := given["versions"]:
         rows["versions"] = ", ".join(f"{name} {number}" for name, number in versions.items())
+    sources = given.get("sources", {})
+    if packages := sources.get("packages"):
+        rows["the model's packages"] = ", ".join(f"{k} {v}" for k, v in sorted(packages.items()))
+    for name, hashes in sorted(sources.get("files", {}).items())[:_MOST_ITEMS]:
+        rows[f"file {name}"] = ", ".join(f"SHA-256 {each[:16]}…" for each in hashes)
     return rows
+
+
+def _listed(call: dict[str, Any], latest: dict[str, Any]) -> str:
+    if call["call"] in ("calibrate", "history_match", "abc", "ensemble_size"):
+        text = _call(call | {"borrowed": latest.get("borrowed")})
+    else:  # the row "search" has the latest one's other arguments
+        name = {"scenario": "predict"}.get(call["call"], call["call"])
+        text = f"{name}({f'budget={budget}, ' if (budget := call.get('budget')) else ''}…)"
+    return f"{text}  # {call['remark']}" if call["remark"] else text
 
 
 def _call(given: dict[str, Any]) -> str:

@@ -12,6 +12,7 @@ from emucal.emulators.misfit import huge, without_huge
 from emucal.engine import results
 from emucal.engine.engine import Engine
 from emucal.engine.prediction import Scenarios
+from emucal.engine.provenance import calls_made, has_flag
 from emucal.engine.scenario import latest_scenarios
 from emucal.engine.seeds import Replicates
 from emucal.errors import NoMatch
@@ -78,6 +79,8 @@ def snapshot(engine: Engine) -> Snapshot:
     settings["batch_size"] = ledger.setting("batch_size") or 1
     settings["no_totals"] = ledger.setting("no_totals") or []
     settings["requirement"] = engine.spec["requirement"] is not None
+    settings["sources"] = ledger.setting("sources") or {"files": {}, "packages": {}}
+    settings["calls"] = partial(calls_made, ledger, ledger.find_problem(engine.spec))
     call, result = results.latest(engine, *results.INFERENCE)
     searching, found = results.latest(engine, "optimize")
     # Read last, so that it holds every run of the results even while another process writes.
@@ -106,7 +109,7 @@ def snapshot(engine: Engine) -> Snapshot:
         emulators = from_state(EmulatorSet, last["bank"])
     first = ledger.state(call, last=False)
     settings |= call.key | call.options | {key: first.get(key) for key in ("start", "pilot")}
-    settings["overlap"] = call.id in (ledger.setting("overlapped") or [])
+    settings["overlap"] = has_flag(ledger, call, "overlapped")
     settings["borrowed"] = bool(call.key.get("region")) and not made_region(
         ledger, call.key["region"]
     )

@@ -145,6 +145,11 @@ class Command:
                 message += f"\nThe end of its standard {stream}:\n{text}"
         raise RunFailed(status, message)
 
+    @property
+    def _files(self) -> frozenset[str]:
+        """The user's own, among the arguments."""
+        return frozenset(str(a.file) for a in self._arguments if a.file and not a.installed)
+
     def __emucal_source__(self) -> str:
         parts = [each.source().replace(str(self._folder), "{folder}") for each in self._arguments]
         # Without options, the text is the one by which stored studies know their command.

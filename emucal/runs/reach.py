@@ -39,6 +39,8 @@ class Reach:
     values: dict[str, str]  # by name. A value may be a password, so none is kept
     carried: frozenset[str]  # the names that the callable holds itself, and that its code spells
     caches: tuple[Any, ...] = ()  # functions under `functools.cache`
+    files: frozenset[str] = frozenset()  # the user's
+    packages: frozenset[str] = frozenset()  # the installed ones that it names
 
     @property
     def digest(self) -> str:
@@ -63,7 +65,8 @@ def reach(function: Any) -> Reach:
         walk.read(*walk.globals.popleft())
     values = {name: digest(sorted(texts)) for name, texts in walk.found.items()}
     values |= {f"{module}.py": digest(text) for module, text in walk.sources.items()}
-    return Reach(digest(sorted(walk.code)), values, frozenset(carried), tuple(walk.caches))
+    used = frozenset(walk.files), frozenset(walk.packages)
+    return Reach(digest(sorted(walk.code)), values, frozenset(carried), tuple(walk.caches), *used)
 
 
 class _Walk:
@@ -73,6 +76,8 @@ class _Walk:
         self.spelt: set[str] = set()
         self.sources: dict[str, str] = {}  # of what a function imports, which may not be loaded
         self.caches: list[Any] = []
+        self.files: set[str] = set()
+        self.packages: set[str] = set()
         self.globals: deque[tuple[str, Any]] = deque()  # read after what the callable holds
         self._seen: dict[int, object] = {}  # holds the objects, so that no id is used twice
         self._package: str | None = None  # the simulator's own, which counts even if installed
@@ -124,6 +129,10 @@ class _Walk:
         if package in sys.stdlib_module_names and not (file and is_user_file(file)):
             return False
         self._package = package if self._package is None else self._package
+        if file and is_user_file(file):
+            self.files.add(file)
+        else:
+            self.packages.add(package)
         written = isinstance(obj, FunctionType | ModuleType | type)
         return written and (package == self._package != "emucal" or not file or is_user_file(file))
 

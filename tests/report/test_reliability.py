@@ -107,7 +107,12 @@ def corrected():
 def test_a_corrected_posterior_says_what_it_rests_on(corrected):
     assert corrected.posterior.corrected
     assert [(f.kind, f.names) for f in diagnose(corrected)] == [("unconstrained", ("idle",))]
-    for part in ("Gaussian kernel", "likelihoods at tolerance 0 and", "raked", "test passed"):
+    for part in (
+        "Gaussian kernel",
+        "likelihoods at tolerance 0 and",
+        "adjusted towards",
+        "test passed",
+    ):
         assert part in methods(corrected)
 
 
