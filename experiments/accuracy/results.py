@@ -46,7 +46,7 @@ TRIALS = {
     "many": [
         *_trials([name for name in MANY if name != "moments_100"], 400, 5),
         *_trials(["moments_100", "regions"], 1000, 5),
-        *_trials(["curved", "farms", "disease", "idle", "lakes", "moments_40"], 1000, 2),
+        *_trials(["curved", "farms", "disease", "idle", "lakes", "moments_40"], 1000, 1),
     ],
     "problems": _trials(BASELINED, 200, 5),
     "errors": _trials(ERRORS, 200, 5),
