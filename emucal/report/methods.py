@@ -81,7 +81,7 @@ def _likelihoods(study: Snapshot) -> str:
 
 
 def _pilot(study: Snapshot) -> str:
-    if not (runs := study.settings["pilot"]):
+    if not (runs := study.settings.get("pilot")):
         return ""
     return (
         f"A pilot's parameter sets placed the first {counted(runs, 'run')}. They did not change "
@@ -131,7 +131,9 @@ def _matching(study: Snapshot) -> str:
     refined = percent(final) != percent(last)
     share = percent(last) if refined else volume_text(study.region)
     left = f"{share} of the prior's mass" if last else "none of the prior"
-    where = " in another study, whose runs are not counted here," * study.settings["borrowed"]
+    where = " in another study, whose runs are not counted here," * bool(
+        study.settings.get("borrowed")
+    )
     text = (
         f"History matching{where} used {how}. After {counted(len(waves), 'wave')}, it left {left}"
     )
@@ -226,7 +228,7 @@ def _cost(study: Snapshot) -> str:
     assert study.status is not None
     info, used = study.runs.info, study.status.used - study.copies
     text = f"The call made {counted(used, 'run')} of a budget of {study.status.budget:,}."
-    if study.settings["overlap"]:
+    if study.settings.get("overlap"):
         text += " Runs were planned while others were under way, so a repeat will differ by chance."
     if len(info) > used:
         text += f" The study also holds {counted(len(info) - used, 'run')} from other calls."

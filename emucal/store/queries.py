@@ -44,8 +44,10 @@ def copied_runs(ledger: Ledger) -> dict[int, int]:
     return {run: first[params] for run, params in copies}
 
 
-def made_region(ledger: Ledger, origin: dict[str, Any]) -> bool:
+def made_region(ledger: Ledger, origin: dict[str, Any] | str) -> bool:
     """Whether one of this study's own calls made the region that is known by `origin`."""
+    if isinstance(origin, str):  # format 1 kept nothing that could tell
+        return True
     states = "SELECT call, state FROM results UNION ALL SELECT call, state FROM batches"
     sql = f"SELECT key FROM ({states}) JOIN calls ON call = id WHERE instr(state, ?)"
     keys = ledger.db.query(sql, origin.get("runs", ""))
