@@ -76,6 +76,7 @@ def test_the_recipe_gives_the_in_process_posterior_despite_a_kill(launch, tmp_pa
         "summary": expected.summary().to_dict("index"),
         "particles": expected.particles.to_dict("records"),
         "weights": expected.weights.tolist(),
+        "provisional": False,
         "runs": expected.particles.index.tolist(),
         "corrected": expected.corrected,
         "doubts": {},
