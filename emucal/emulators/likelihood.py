@@ -26,9 +26,6 @@ _FEWEST = 10  # good runs to fit on
 _BAND, _NEAR = 20.0, (0.3, 0.7)
 _REMOTE = 3.0  # typical misses; the fit may follow a run beyond this only roughly
 _FAR_IN_THE_REST = 2.5  # typical misses in what the summaries leave out, at which a run is no match
-# A quadratic's misfit to far runs is no noise, and does not average out as they grow in number. So
-# it takes only the nearest, so many a parameter.
-_NEAREST_EACH = 25
 _OUTLIER = 8.0  # predicted sds, at which a run is of another kind
 
 
@@ -72,10 +69,7 @@ def fit_likelihood(
     inputs = choose_inputs(problem.space, features, near(len(runs)), features[trial], y)
     x = inputs(features)
     good = _can_match(problem, runs, x, near)
-    count = good.sum()
-    if problem.space.large:
-        count = min(count, _NEAREST_EACH * max(problem.space.dimension, 16))
-    rows = np.flatnonzero(good)[evenly(count, most)]
+    rows = np.flatnonzero(good)[evenly(good.sum(), most)]
 
     density = outliers = None
     if len(rows) >= _FEWEST and varying(runs.values[rows[: near(len(rows))]]).any():
